@@ -10,6 +10,7 @@ pub async fn run_to_completion<T: Send + 'static>(
     work: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {
     let (done, outcome) = tokio::sync::oneshot::channel();
+    let work = axep_store::acting_as(axep_store::acting_operator(), work);
     tasks.spawn(async move { drop(done.send(work.await)) });
     outcome.await.unwrap_or_else(|_| {
         if tasks.stopping().is_cancelled() {

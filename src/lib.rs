@@ -27,6 +27,7 @@
 mod api;
 mod cli;
 mod completion;
+mod deliveries;
 mod downloads;
 mod error;
 #[cfg(any(test, feature = "fuzz"))]
@@ -38,8 +39,10 @@ mod home;
 #[cfg(test)]
 mod layers;
 mod library;
+mod licensing;
 mod listener;
 mod magnet;
+mod mail;
 mod maintenance;
 mod membership;
 mod node;
@@ -62,17 +65,24 @@ pub use axep_catalog::ExportFormat;
 #[cfg(feature = "full")]
 pub use axep_catalog::Row;
 pub use axep_certs::Role;
+pub use axep_core::document::Receipt;
 pub use axep_core::object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };
 pub use axep_net::link::Transport;
 pub use axep_proto::messages::Participant;
 pub use axep_store::{AuditAction, AuditEntry, AuditFilter};
+pub use deliveries::{Accept, DeliveryState, DeliveryStatus, SignedReceipt, verify_receipt};
+#[cfg(feature = "full")]
+pub use deliveries::{NewDelivery, Sent};
 pub use downloads::Get;
 pub use error::{Error, ErrorKind};
 pub use home::{Home, Setting};
 pub use library::{Details, Loaded, Mapping, Version};
-pub use maintenance::{Backup, Flaw, Moved, Verified};
+pub use licensing::{LicenceRequest, LicenceStatus, NewRequest, RequestState, TakenDown};
+#[cfg(feature = "full")]
+pub use licensing::{LicenceTerms, NewLicence, NewTakedown, ReportBy, ReportRow};
+pub use maintenance::{AuditCheck, Backup, Flaw, Moved, Verified, verify_audit_export};
 pub use membership::{
     Certified, Installed, Invite, Membership, OpenInvitation, RevocationList, Revoked,
 };
@@ -81,7 +91,8 @@ pub use overlay::{Connection, Delivery};
 pub use public_tracker::Swarm;
 #[cfg(feature = "full")]
 pub use publishing::{
-    Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, RowWarning, Withdrawn,
+    Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, RowWarning, TermsChange,
+    Withdrawn,
 };
 #[cfg(feature = "full")]
 pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};

@@ -48,6 +48,9 @@ pub struct Status {
     pub published: u64,
     /// Records that no hub has acknowledged yet.
     pub pending: u64,
+    /// Requests, answers, offers and receipts that no hub holds yet.
+    #[serde(default)]
+    pub unsent_messages: u64,
     /// When the certificate expires, in RFC 3339.
     pub certificate_expires: String,
     /// Whether this member has been revoked.

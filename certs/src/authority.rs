@@ -79,6 +79,13 @@ impl Authority {
         &self.certificate
     }
 
+    /// Makes a 64-byte Ed25519 signature, which [`Trust::is_signed_by_authority`] checks.
+    ///
+    /// The same key signs certificates, so start each message with a fixed label for its purpose.
+    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
+        self.key.sign(message)
+    }
+
     /// Certifies the key that signed a request as the member `name`, from now for `validity`.
     ///
     /// Only the public key is taken from the request. Whatever else it asks for is left out.

@@ -140,6 +140,12 @@ impl Identity {
         self.0.key.sign(message)
     }
 
+    /// A secret for the purpose that `label` names. It stays the same as long as the key does, and
+    /// reveals nothing about the key or about the secrets of other labels.
+    pub fn derive_secret(&self, label: &[u8]) -> [u8; 32] {
+        self.0.key.derive_secret(label)
+    }
+
     pub(crate) fn key(&self) -> &Key {
         &self.0.key
     }

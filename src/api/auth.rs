@@ -106,9 +106,11 @@ pub async fn authenticate(
         return problem::unauthorized(if is_soap { "Basic realm=\"axep\"" } else { "Bearer" });
     };
     auth_signal.grant();
+    let name = Some(operator.name.clone());
     request.extensions_mut().insert(operator);
+    let served = axep_store::acting_as(name, next.run(request));
     let stopped = api.tasks.stopping();
-    match stopped.run_until_cancelled(api.node.unless_database_is_down(next.run(request))).await {
+    match stopped.run_until_cancelled(api.node.unless_database_is_down(served)).await {
         Some(Ok(response)) => problem::from_plain(response).await,
         Some(Err(stuck)) => stuck.into_response(),
         None => Error::stopping().into_response(),

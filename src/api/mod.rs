@@ -36,6 +36,8 @@ use axum::middleware::from_fn_with_state;
 use axum::routing::get;
 pub use client::Client;
 pub use operators::{Access, Account};
+pub use routes::maintenance::AuditExport;
+pub use routes::trade::Reason;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::Error;

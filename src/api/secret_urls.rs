@@ -5,6 +5,7 @@ use std::path::Path as FilePath;
 
 use axep_bittorrent::discovery::serve_file;
 use axep_core::object::{InfoHash, unix_time};
+use axep_store::{AuditAction, AuditEvent};
 use axum::extract::{Path, Query, State};
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
@@ -100,7 +101,15 @@ async fn file(
         ));
     }
     auth_signal.grant();
-    let (location, size) = api.node.downloader().held_file(&hash, path.into()).await?;
+    let (location, size) = api.node.downloader().held_file(&hash, path.as_str().into()).await?;
+    if api.node.is_confidential(&hash) {
+        let event = AuditEvent::new(
+            AuditAction::Opened,
+            api.node.home().identity.member().name.as_str(),
+            &path,
+        );
+        api.node.store().audit(event.in_swarm(hash).by_operator(Some(operator)));
+    }
     let mut response = serve_file(&location, size, &headers).await;
     let kind = previewable(&location);
     let name = location.file_name().unwrap_or_default();

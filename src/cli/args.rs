@@ -95,6 +95,12 @@ pub enum Command {
         after_help = "Example: axep search 'creator:bach AND date:1990..2004 AND NOT language=de'"
     )]
     Search(super::search::SearchArgs),
+    /// Save the signed receipt for a delivery, or check one without a node
+    #[command(after_help = "Example: axep receipt 3f9a -o low-tide.receipt")]
+    Receipt(super::deliveries::ReceiptArgs),
+    /// Show or export the audit log of publications, licences, downloads and refusals
+    #[command(after_help = "Example: axep audit --action refused --limit 20")]
+    Audit(super::audit::Audit),
     /// Back up the home to a new folder, even while its node runs
     #[command(after_help = "Example: axep backup /mnt/backups/monday")]
     Backup {
@@ -235,6 +241,63 @@ pub enum NodeCommand {
     /// Download an object, a magnet link, a .torrent or a URL into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(super::get::GetArgs),
+    /// Ask an object's publisher for a licence
+    #[command(
+        after_help = "Example: axep request 0b0e7f5a --grant 1 --note 'For our spring season'"
+    )]
+    Request {
+        #[command(flatten)]
+        object: ObjectArgs,
+        #[command(flatten)]
+        terms: super::licences::RequestTerms,
+    },
+    /// List the requests for licences that this member has made or got
+    #[command(after_help = "Example: axep requests")]
+    Requests,
+    #[cfg(feature = "full")]
+    /// Approve a request, and give its licence
+    #[command(after_help = "Example: axep approve 3f9a --until 2030-12-31")]
+    Approve {
+        /// The request's ID, or a prefix of it
+        id: String,
+        #[command(flatten)]
+        reach: super::licences::Reach,
+    },
+    /// Decline a request or a delivery
+    #[command(after_help = "Example: axep decline 3f9a --reason 'Sold for that territory'")]
+    Decline {
+        /// Its ID, or a prefix of that
+        id: String,
+        /// Text for the other party
+        #[arg(long, value_name = "TEXT", alias = "note")]
+        reason: Option<String>,
+    },
+    /// Give, revoke and list licences
+    #[command(subcommand, visible_alias = "license")]
+    Licence(super::licences::Command),
+    #[cfg(feature = "full")]
+    /// Deliver files or an object to named members, against a signed receipt
+    #[command(after_help = "Example: axep send master.mxf --to broadcaster --wait")]
+    Send(super::send::SendArgs),
+    /// List the deliveries from and to this member, or cancel one
+    #[command(after_help = "Example: axep deliveries")]
+    Deliveries(super::deliveries::ListArgs),
+    /// Accept a delivery: download and verify it, and sign its receipt
+    #[command(after_help = "Example: axep accept 3f9a --out ~/ingest")]
+    Accept(super::deliveries::AcceptArgs),
+    #[cfg(feature = "full")]
+    /// Report this member's licences and completed downloads, by object and member
+    #[command(after_help = "Example: axep report --by member --format csv")]
+    Report(super::report::ReportArgs),
+    #[cfg(feature = "full")]
+    /// Take one object of any member off the network, for good
+    #[command(
+        after_help = "Example: axep takedown 0b0e7f5a --from studio-b --reason 'Court order'"
+    )]
+    Takedown(super::takedowns::TakedownArgs),
+    /// List the objects that the authority has taken down
+    #[command(after_help = "Example: axep takedowns")]
+    Takedowns,
     /// List the downloads and uploads, or show one with its peers and its log
     #[command(after_help = "Example: axep transfers --watch")]
     Transfers {
@@ -287,9 +350,6 @@ pub enum NodeCommand {
     /// Print the URL at which an OAI-PMH harvester reaches each hub
     #[command(after_help = "Example: axep oai")]
     Oai,
-    /// Show the audit log of publications, downloads, joins and refusals
-    #[command(after_help = "Example: axep audit --action refused --limit 20")]
-    Audit(super::audit::Audit),
     /// Load an object from the inbox into the library, applying its publisher's mapping table
     #[command(after_help = "Example: axep load 0b0e7f5a")]
     Load(ObjectArgs),

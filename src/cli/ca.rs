@@ -76,6 +76,23 @@ pub enum AuthorityCommand {
         #[arg(long)]
         by_name: bool,
     },
+    /// Sign the takedown of one object, for `axep takedown --signed` on any node
+    #[command(
+        after_help = "Example: axep ca takedown 0b0e7f5a-3c1d-4e8f-9a2b-6d7c8e9f0a1b --from studio -o takedown.txt"
+    )]
+    Takedown {
+        /// The whole AXOID
+        axoid: axep_core::object::Axoid,
+        /// The object's publisher
+        #[arg(long, value_name = "PUBLISHER")]
+        from: String,
+        /// Why, for every member to read
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+        /// The file to write [default: standard output]
+        #[arg(short, long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
     /// Reissue the revocation list with new dates
     #[command(after_help = "Example: axep ca refresh")]
     Refresh,
@@ -125,6 +142,15 @@ async fn on_authority(
         authority.list_path.display()
     );
     match command {
+        AuthorityCommand::Takedown { axoid, from, reason, out: file } => {
+            let key = axep_core::object::ObjectKey { member: from, axoid };
+            let text = authority.take_down(key, reason.unwrap_or_default())?;
+            write_pem(&text, file.as_deref(), out)?;
+            out.result(&json!({ "signed": text }), |_| {
+                note("Take it to any linked node and run `axep takedown --signed FILE` there.");
+                Ok(())
+            })
+        }
         AuthorityCommand::Sign { request, name, role, out: file } => {
             let signed = authority.sign(&read(&request)?, name.as_deref(), role).await?;
             write_pem(&signed.pem, file.as_deref(), out)?;

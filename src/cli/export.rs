@@ -1,19 +1,15 @@
 //! `export`: a catalogue from the node, to standard output or to a file.
 
-use std::fs::File;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use axep_catalog::ExportFormat;
-use axep_store::{FileError, sync_folder};
 use clap::Args;
-use tempfile::TempPath;
 
 use super::flags::SourceArg;
-use super::input::absolute;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, progress_bar};
+use super::output_file::OutputFile;
 use super::search;
 use crate::api::Client;
 use crate::api::routes::catalogues::SUMMARY_HEADER;
@@ -48,7 +44,7 @@ pub async fn run(node: &Client, args: ExportArgs, out: &mut Output) -> Outcome {
         }
         (_, format) => format.unwrap_or_default(),
     };
-    let file = path.as_deref().map(ExportDestination::open).transpose()?;
+    let file = path.as_deref().map(OutputFile::open).transpose()?;
     let query = (!args.query.is_empty()).then(|| args.query.join(" "));
     let export = crate::search::Export { format, query, sources: search::sources(&args.source) };
     let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
@@ -89,53 +85,4 @@ pub async fn run(node: &Client, args: ExportArgs, out: &mut Output) -> Outcome {
     }
     search::report_silent_hubs(exported.silent_hubs);
     Ok(Completion::complete_if(exported.complete))
-}
-
-/// A file that is written under a temporary name, and renamed once it is complete.
-struct ExportDestination {
-    path: PathBuf,
-    file: File,
-    /// `None` for a pipe or a device, which is written directly.
-    temporary: Option<TempPath>,
-}
-
-impl ExportDestination {
-    fn open(path: &Path) -> Result<Self, Error> {
-        let existing = path.metadata().ok();
-        let is_special = existing.as_ref().is_some_and(|metadata| !metadata.is_file());
-        let path = match path.canonicalize() {
-            Ok(real) if !is_special => real,
-            _ => absolute(path)?,
-        };
-        let open = || -> io::Result<_> {
-            if is_special {
-                return Ok((File::options().write(true).open(&path)?, None));
-            }
-            // Like `File::create`, this leaves the permissions of a new file to the user's umask.
-            let create = |at: &Path| File::create_new(at);
-            let folder = path.parent().unwrap_or(&path);
-            let made = tempfile::Builder::new().prefix(".axep-").make_in(folder, create)?;
-            if let Some(metadata) = &existing {
-                made.as_file().set_permissions(metadata.permissions())?;
-            }
-            let (file, temporary) = made.into_parts();
-            Ok((file, Some(temporary)))
-        };
-        let (file, temporary) = open().map_err(FileError::on("write", &path))?;
-        Ok(Self { path, file, temporary })
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<(), FileError> {
-        self.file.write_all(bytes).map_err(FileError::on("write", &self.path))
-    }
-
-    fn finish(self) -> Result<PathBuf, FileError> {
-        let Self { path, file, temporary } = self;
-        if let Some(temporary) = temporary {
-            let persisted = file.sync_all().and_then(|()| Ok(temporary.persist(&path)?));
-            persisted.map_err(FileError::on("write", &path))?;
-            path.parent().map_or(Ok(()), sync_folder)?;
-        }
-        Ok(path)
-    }
 }

@@ -8,13 +8,14 @@ use clap::Args;
 
 use super::flags::RateLimits;
 use super::input::absolute;
+use super::licences::{RequestTerms, obtain};
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, sanitized, size};
 use super::transfers::activity;
 use crate::api::Client;
 use crate::downloads::Get;
 use crate::error::{Error, ErrorKind};
-use crate::transfers::Transfer;
+use crate::transfers::{Transfer, TransferError};
 
 /// How often the progress bar moves.
 const REFRESH_MS: u64 = 150;
@@ -54,6 +55,15 @@ pub struct GetArgs {
     /// Do not follow the object
     #[arg(long)]
     no_follow: bool,
+    /// If it needs a licence, ask for one and wait for the answer
+    #[arg(long)]
+    request: bool,
+    /// With --request: which of the object's grants is meant, as `axep show` numbers them
+    #[arg(long, value_name = "N", requires = "request")]
+    grant: Option<usize>,
+    /// With --request: text for the publisher
+    #[arg(long, value_name = "TEXT", requires = "request")]
+    note: Option<String>,
 }
 
 pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
@@ -74,7 +84,14 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
         force: args.force,
         no_follow: args.no_follow,
     };
-    let transfer: Transfer = node.post(&["transfers"], &get).await?;
+    let mut started = node.post::<Transfer>(&["transfers"], &get).await;
+    if args.request && started.as_ref().is_err_and(TransferError::is_unlicensed) {
+        let terms = RequestTerms { grant: args.grant, note: args.note };
+        let deadline = args.timeout.map(|timeout| start + timeout);
+        obtain(node, terms.for_object(get.id.clone(), get.from.clone()), deadline).await?;
+        started = node.post(&["transfers"], &get).await;
+    }
+    let transfer = started?;
     let warning = transfer.warning.clone();
     if let Some(warning) = &warning {
         note(warning);
@@ -92,7 +109,7 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
 }
 
 /// Polls a download, or the one that replaces it, until it ends or `timeout` has passed since `start`.
-async fn wait_with_progress(
+pub async fn wait_with_progress(
     node: &Client,
     mut transfer: Transfer,
     start: Instant,
@@ -131,7 +148,7 @@ async fn wait_with_progress(
     Ok(transfer)
 }
 
-fn print_result(mut transfer: Transfer, out: &mut Output) -> Outcome {
+pub fn print_result(mut transfer: Transfer, out: &mut Output) -> Outcome {
     transfer.held_pieces.clear();
     transfer.peer_list.clear();
     transfer.log.clear();

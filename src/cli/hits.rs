@@ -148,13 +148,17 @@ impl Printer {
 
 fn cells(hit: &Hit) -> [String; COLUMNS.len()] {
     let field = |name| hit.metadata.get(name).join("; ");
-    // Enough of the UUID to be unique among millions, and `get` accepts it as a prefix.
-    let short = hit.axoid.uuid().to_string().chars().take(COLUMNS[0].1).collect();
+    let mark = match hit {
+        Hit { taken_down: true, .. } => "[taken down] ",
+        Hit { withdrawn: true, .. } => "[withdrawn] ",
+        Hit { licensed: true, .. } => "[licensed] ",
+        _ => "",
+    };
     let bytes = hit.size.map_or_else(|| "-".to_owned(), size);
     [
-        short,
+        super::output::short_id(hit.axoid),
         hit.version.to_string(),
-        field("title"),
+        format!("{mark}{}", field("title")),
         field("creator"),
         field("date"),
         bytes,

@@ -12,6 +12,7 @@ mod ca;
 mod console;
 mod daemon;
 mod database;
+mod deliveries;
 #[cfg(feature = "full")]
 mod demo;
 mod doctor;
@@ -23,6 +24,7 @@ mod hits;
 #[cfg(feature = "full")]
 mod import;
 mod input;
+mod licences;
 mod log;
 mod manual;
 mod mapping;
@@ -33,11 +35,19 @@ mod oai;
 mod operators;
 mod outcome;
 mod output;
+mod output_file;
 #[cfg(feature = "full")]
 mod publish;
 #[cfg(feature = "full")]
+mod report;
+#[cfg(feature = "full")]
 mod rules;
 mod search;
+#[cfg(feature = "full")]
+mod send;
+mod takedowns;
+#[cfg(feature = "full")]
+mod terms;
 mod torrent;
 #[cfg(feature = "full")]
 mod tracker;
@@ -162,6 +172,8 @@ async fn dispatch(
         #[cfg(feature = "full")]
         Command::Import(import) => import::run(&home()?, &settings, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
+        Command::Receipt(args) => deliveries::receipt(home, args, out).await,
+        Command::Audit(args) => audit::run(home, args, out).await,
         Command::Backup { dir, no_content } => {
             backup::backup(&home()?, &settings, &dir, !no_content, out).await
         }
@@ -201,6 +213,21 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::List { source, format } => search::list(node, source, format, out).await,
         NodeCommand::Show(object) => search::show(node, object, out).await,
         NodeCommand::Get(get) => get::get(node, get, out).await,
+        NodeCommand::Request { object, terms } => licences::request(node, object, terms, out).await,
+        NodeCommand::Requests => licences::list_requests(node, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Approve { id, reach } => licences::approve(node, &id, reach, out).await,
+        NodeCommand::Decline { id, reason } => licences::decline(node, &id, reason, out).await,
+        NodeCommand::Licence(command) => licences::run(node, command, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Send(args) => send::send(node, args, out).await,
+        NodeCommand::Deliveries(args) => deliveries::list(node, args, out).await,
+        NodeCommand::Accept(args) => deliveries::accept(node, args, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Report(args) => report::run(node, args, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Takedown(args) => takedowns::take_down(node, args, out).await,
+        NodeCommand::Takedowns => takedowns::list(node, out).await,
         NodeCommand::Transfers { id, watch } => transfers::show(node, id, watch, out).await,
         NodeCommand::Pause { id } => transfers::adjust(node, &id, set_paused(true), out).await,
         NodeCommand::Resume { id } => transfers::adjust(node, &id, set_paused(false), out).await,
@@ -213,7 +240,6 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Swarms => transfers::swarms(node, out).await,
         #[cfg(feature = "full")]
         NodeCommand::Oai => oai::endpoints(node, out).await,
-        NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,

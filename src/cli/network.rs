@@ -35,6 +35,12 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
                 .then(|| format!("{} not yet on any hub", counted(status.pending, "record"))),
         ),
         (
+            "unsent",
+            (status.unsent_messages > 0).then(|| {
+                format!("{} not yet on any hub", counted(status.unsent_messages, "message"))
+            }),
+        ),
+        (
             "queries",
             status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),
         ),

@@ -50,6 +50,11 @@ pub fn fit(text: &str, width: usize) -> String {
     cell + &" ".repeat(fill)
 }
 
+/// Enough of an AXOID's UUID to be unique among millions. Commands accept it as a prefix.
+pub fn short_id(axoid: axep_core::object::Axoid) -> String {
+    format!("{:.13}", axoid.uuid().to_string())
+}
+
 /// A size in human-readable units.
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()

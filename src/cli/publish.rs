@@ -22,7 +22,7 @@ pub struct PublishArgs {
     /// Give a field a value. Repeat it for more fields or more values
     #[arg(long, value_name = "FIELD=VALUE")]
     set: Vec<String>,
-    /// Read fields, grants, `to` and `open` from a TOML, JSON or XML file, or a one-row spreadsheet. The other flags override it
+    /// Read fields, grants, `to`, `open` and `licensed` from a TOML, JSON or XML file, or a one-row spreadsheet. The other flags override it
     #[arg(long, value_name = "FILE")]
     meta: Option<PathBuf>,
     /// Remove a field of the previous version
@@ -58,21 +58,31 @@ pub struct PublishArgs {
     /// Publish only if the object is still at this version. 0 means withdrawn or not published
     #[arg(long, value_name = "N", requires = "id")]
     if_version: Option<u32>,
+    #[command(flatten)]
+    terms: super::terms::TermsArgs,
 }
 
-pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outcome {
+/// The fields that `--set` gives.
+pub fn metadata_of(pairs: &[String]) -> Result<Metadata, Error> {
     let mut metadata = Metadata::default();
-    for pair in &args.set {
+    for pair in pairs {
         let malformed =
             || Error::usage(format!("write --set {pair:?} as FIELD=VALUE, such as title=Dawn"));
         let (field, value) = pair.split_once('=').ok_or_else(malformed)?;
         metadata.add(field, value).map_err(Error::usage)?;
     }
+    Ok(metadata)
+}
+
+pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outcome {
+    let metadata = metadata_of(&args.set)?;
     let mut description = Description { metadata, grants: args.grant, ..Description::default() };
     if let Some(file) = &args.meta {
         description = description.or(&Description::read(file).map_err(Error::usage)?);
     }
     let Description { metadata, mut grants, audience, .. } = description;
+    let mut terms = args.terms.change();
+    terms.licensed = terms.licensed.or(audience.licensed);
     let changes_readers = !(args.add_reader.is_empty() && args.remove_reader.is_empty());
     let mut to = (args.to_all || !args.to.is_empty()).then_some(args.to);
     let mut warnings = Vec::new();
@@ -104,6 +114,7 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
         add_readers: args.add_reader,
         remove_readers: args.remove_reader,
         if_version: args.if_version,
+        terms,
         metadata,
         unset: args.unset,
         grants: (args.no_grants || !grants.is_empty()).then_some(grants),
@@ -128,6 +139,9 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
         })?;
         let rows = [
             ("only for", Some(published.to.join(", ")).filter(|names| !names.is_empty())),
+            ("files", published.licensed.then(|| "need a licence".to_owned())),
+            ("not before", published.not_before.clone()),
+            ("expires", published.expires.clone()),
             ("size", published.size.map(size)),
             ("info-hash", published.info_hash.map(|hash| hash.to_string())),
             ("feed", published.feed.clone()),

@@ -189,14 +189,29 @@ pub async fn show(
     if let Some(warning) = warning {
         note(warning);
     }
+    let gone = match (hit.taken_down, withdrawn) {
+        (true, _) => ", taken down by the authority",
+        (false, true) => ", withdrawn",
+        (false, false) => "",
+    };
     let mut rows = vec![
         ("axoid", hit.axoid.to_string()),
-        ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
+        ("version", format!("{}{gone}", hit.version)),
         ("member", hit.publisher.clone()),
     ];
     rows.extend((!hit.to.is_empty()).then(|| ("only for", hit.to.join(", "))));
+    rows.extend(
+        hit.licensed.then(|| ("files", "need a licence: `axep request` asks for one".to_owned())),
+    );
+    rows.extend(hit.not_before.clone().map(|time| ("not before", time)));
+    rows.extend(hit.expires.clone().map(|time| ("expires", time)));
+    rows.extend(
+        (!hit.distributors.is_empty()).then(|| ("distributors", hit.distributors.join(", "))),
+    );
     rows.extend(fields(&hit.metadata));
-    rows.extend(hit.grants.iter().map(|grant| ("grant", grant.to_string())));
+    rows.extend((1..).zip(&hit.grants).map(|(number, grant)| {
+        ("grant", if hit.licensed { format!("{number}: {grant}") } else { grant.to_string() })
+    }));
     rows.extend(
         hit.filename
             .iter()

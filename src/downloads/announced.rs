@@ -83,6 +83,12 @@ impl Downloader {
                 item.failures = item.failures.saturating_add(1);
                 item.transfer = None;
                 item.due = unix_time() + (1 << item.failures.min(20)).min(MAX_BACKOFF_S);
+                if let NewsSubject::Record(signed) = &item.subject
+                    && let Some(date) =
+                        signed.record.terms.not_before.filter(|date| *date > unix_time())
+                {
+                    item.due = item.due.min(date);
+                }
             }
         }
         if let Err(error) = self.store.update_fetch_state(&item).await {

@@ -33,6 +33,17 @@ pub enum ValueType {
     List,
 }
 
+/// The space that a hub offers for deliveries whose recipients are away.
+#[derive(Clone, Copy, Debug)]
+pub struct MailboxLimits {
+    /// Bytes in all.
+    pub size: u64,
+    /// Bytes of one sender.
+    pub per_member: Option<u64>,
+    /// How long a delivery is held.
+    pub time: Duration,
+}
+
 type Setter = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/reference/configuration.md describes them.
@@ -78,6 +89,16 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     }),
     ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
+    ("keep.withdrawn", ValueType::Flag, |c, v| flag(v).map(|v| c.keep_withdrawn = v)),
+    ("publish.licensed", ValueType::Flag, |c, v| flag(v).map(|v| c.publish_licensed = v)),
+    ("mailbox.size", ValueType::Text, |c, v| {
+        let size = if v == "0" { Ok(None) } else { volume(v) };
+        size.map(|v| c.mailbox.size = v.unwrap_or_default())
+    }),
+    ("mailbox.per_member", ValueType::Text, |c, v| volume(v).map(|v| c.mailbox.per_member = v)),
+    ("mailbox.time", ValueType::Text, |c, v| {
+        duration(v, SECOND..=YEAR).map(|v| c.mailbox.time = v)
+    }),
     ("keep.audit", ValueType::Text, |c, v| retention(v).map(|v| c.keep_audit = v)),
     ("keep.news", ValueType::Text, |c, v| retention(v).map(|v| c.keep_news = v)),
     ("keep.archive", ValueType::Text, |c, v| archive_folder(v).map(|v| c.archive = v)),
@@ -176,6 +197,11 @@ pub struct Config {
     /// How long entries of the audit log and the news stay in the database. By default, for ever.
     pub keep_audit: Option<Duration>,
     pub keep_news: Option<Duration>,
+    /// Whether downloads stay when their object is withdrawn or taken down.
+    pub keep_withdrawn: bool,
+    /// Whether new objects for all members need a licence, unless they say otherwise.
+    pub publish_licensed: bool,
+    pub mailbox: MailboxLimits,
     /// Where older entries are exported to. The path is absolute, or relative to the home.
     pub archive: PathBuf,
     pub upload: Option<u64>,
@@ -226,6 +252,9 @@ impl Default for Config {
             keep_published: None,
             keep_audit: None,
             keep_news: None,
+            keep_withdrawn: true,
+            publish_licensed: false,
+            mailbox: MailboxLimits { size: 0, per_member: None, time: SECOND * 14 * 86_400 },
             archive: ARCHIVE.into(),
             upload: None,
             download: None,

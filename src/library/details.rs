@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use axep_core::object::{InfoHash, SignedRecord};
+use axep_core::object::{Denial, InfoHash, SignedRecord};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::service::{Library, Loaded};
 use crate::error::Error;
-use crate::search::Hit;
+use crate::search::{Hit, Source};
 
 /// An object with its history.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -17,7 +17,7 @@ pub struct Details {
     /// The newest version that is not a withdrawal, as it was signed.
     #[serde(flatten)]
     pub hit: Hit,
-    /// Whether the publisher has withdrawn it since.
+    /// Whether it has since been withdrawn or taken down.
     pub withdrawn: bool,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
@@ -51,7 +51,9 @@ impl Library {
     pub async fn details(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
         let (found, warning) = self.search.resolve(id, from).await?;
         let history = self.search.history(&found.signed.record.key()).await?;
-        let withdrawn = history.first().is_some_and(|signed| signed.record.withdrawn);
+        let removal = self.store.access_to(&found.signed.record).await?.removal();
+        let withdrawn = history.first().is_some_and(|signed| signed.record.withdrawn)
+            || removal.is_some() && !found.found_in.contains(&Source::Network);
         let version = |SignedRecord { record, .. }| Version {
             version: record.version,
             published: record.published_text(),
@@ -60,7 +62,7 @@ impl Library {
             info_hash: record.content.map(|content| content.info_hash),
         };
         let library = self.loaded(&found.signed.record.key()).await?;
-        let hit = Hit::new(found);
+        let hit = Hit { taken_down: removal == Some(Denial::TakenDown), ..Hit::new(found) };
         let path = match &hit.info_hash {
             Some(hash) => self.transfers.path_of(hash).await?,
             None => None,

@@ -2,6 +2,7 @@
 
 mod details;
 mod service;
+mod withdrawn;
 
 pub use details::{Details, Version};
 pub use service::{Library, Loaded, Mapping};

@@ -3,6 +3,7 @@
 
 mod archive;
 mod audit;
+mod audit_export;
 mod backup;
 mod database_monitor;
 mod database_move;
@@ -12,6 +13,7 @@ mod verify;
 
 pub use archive::Archiver;
 pub use audit::read_audit_log;
+pub use audit_export::{AuditCheck, export_audit_log, verify_audit_export};
 pub use backup::Backup;
 pub use database_monitor::DatabaseMonitor;
 pub use database_move::Moved;

@@ -21,3 +21,17 @@ pub use offline::OfflineAuthority;
 pub use register::{Certified, RevocationList, Revoked};
 pub use service::{MembershipService, OverlayHandle};
 pub use setup::Membership;
+
+/// Checks signatures without a node, against the certificate of a network's authority in PEM.
+pub fn offline_verifier(
+    authority: &str,
+) -> Result<axep_core::object::Verifier, crate::error::Error> {
+    let certificate = axep_certs::Certificate::from_pem(authority);
+    let trust =
+        certificate.and_then(|it| axep_certs::Trust::of_authority(&it)).map_err(|error| {
+            crate::error::Error::usage(format!(
+                "the authority's certificate cannot be used: {error}"
+            ))
+        })?;
+    Ok(axep_core::object::Verifier::new(trust))
+}

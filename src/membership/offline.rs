@@ -4,6 +4,8 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use axep_certs::{Authority, REVOCATIONS_FILE, Role, request_from_pem};
+use axep_core::document::{SealedDocument, Takedown};
+use axep_core::object::{ObjectKey, unix_time};
 use serde::Serialize;
 
 use super::register::{Certified, Register, RevocationList, Revoked};
@@ -135,6 +137,17 @@ impl OfflineAuthority {
     /// Issues a list that names every certificate of a member.
     pub async fn revoke(&self, name: &str, by_name: bool) -> Result<Revoked, Error> {
         self.register.revoke(name, by_name).await
+    }
+
+    /// Signs the takedown of an object, as the text of a file.
+    pub fn take_down(&self, key: ObjectKey, reason: String) -> Result<String, Error> {
+        axep_certs::check_name(&key.member).map_err(Error::usage)?;
+        let takedown =
+            Takedown { publisher: key.member, axoid: key.axoid, time: unix_time(), reason };
+        let sealed = SealedDocument::sign_as_authority(&takedown, &self.register.authority);
+        Ok(sealed
+            .map_err(|error| Error::usage(format!("the takedown cannot be signed: {error}")))?
+            .to_text())
     }
 
     /// Issues the same list with new dates.

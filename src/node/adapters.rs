@@ -1,20 +1,23 @@
 //! Connects the overlay and the transfers to the configuration, to membership and to the address
-//! filter, none of which knows of them.
+//! filter, none of which knows of them, and hands each message to the part that it is for.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axep_bittorrent::discovery;
-use axep_certs::{Authority, Certificate, Role};
+use axep_certs::{Authority, Certificate, Member, Role};
 use axep_net::http::AddressFilter;
 use axep_net::link::{MemberSockets, Proxy, dialable};
+use axep_proto::mail::Message;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+use crate::deliveries::Deliveries;
 use crate::error::Error;
 use crate::home::Home;
 use crate::home::config::Config;
+use crate::mail::{MailHandler, Transaction};
 use crate::membership::OverlayHandle;
 use crate::overlay::{MemberHosts, Overlay, RelayLimits};
 use crate::transfers::Retention;
@@ -99,6 +102,7 @@ pub(super) fn transfer_options(
         download_limit: config.download,
         outside,
         retention: Retention { inbox: config.keep_inbox, published: config.keep_published },
+        revalidation_period: config.feeds_poll,
     }
 }
 
@@ -109,5 +113,30 @@ impl OverlayHandle for Overlay {
 
     fn request_renewal(&self, request: Bytes) -> BoxFuture<'_, Result<Certificate, Error>> {
         Box::pin(async move { Ok(self.recertify(request).await?) })
+    }
+}
+
+pub(super) struct MailRouter(pub Deliveries);
+
+impl MailHandler for MailRouter {
+    fn handle<'a>(
+        &'a self,
+        from: &'a Member,
+        message: Message,
+        change: &'a mut Transaction,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let Self(deliveries) = self;
+        let licensing = &deliveries.licensing;
+        Box::pin(async move {
+            match message {
+                Message::Licensing(message) => licensing.handle(&from.name, message, change).await,
+                Message::Delivery(message) => deliveries.handle(from, message, change).await,
+                #[cfg(feature = "full")]
+                Message::Fetched(fetches) => {
+                    licensing.handle_fetched(&from.name, fetches, change).await
+                }
+                _ => Ok(()),
+            }
+        })
     }
 }

@@ -8,9 +8,12 @@ use axep_store::Store;
 use tokio::sync::Semaphore;
 
 use super::Parts;
+use crate::deliveries::Deliveries;
 use crate::downloads::Downloader;
 use crate::home::{ConfigEditor, Home};
 use crate::library::Library;
+use crate::licensing::Licensing;
+use crate::mail::Mail;
 use crate::maintenance::{Archiver, IntegrityCheck};
 use crate::membership::MembershipService;
 use crate::overlay::Overlay;
@@ -89,8 +92,29 @@ impl Foundation {
             transfers: transfers.clone(),
             search: search.clone(),
             public_tracker: public_tracker.clone(),
+            is_licensed_by_default: config.publish_licensed,
             version_lock: version_lock.clone(),
             tasks: tasks.clone(),
+        };
+        let mail = Mail::new(identity.clone(), store.clone(), overlay.clone(), tasks.clone());
+        let licensing = Licensing {
+            mail: mail.clone(),
+            store: store.clone(),
+            overlay: overlay.clone(),
+            transfers: transfers.clone(),
+            search: search.clone(),
+        };
+        let deliveries = Deliveries {
+            mail,
+            store: store.clone(),
+            overlay: overlay.clone(),
+            transfers: transfers.clone(),
+            downloads: downloads.clone(),
+            licensing: licensing.clone(),
+            #[cfg(feature = "full")]
+            publisher: publisher.clone(),
+            #[cfg(feature = "full")]
+            mailbox: config.mailbox,
         };
         Parts {
             #[cfg(feature = "full")]
@@ -104,6 +128,8 @@ impl Foundation {
                 publisher: publisher.clone(),
                 downloads: downloads.clone(),
                 library: library.clone(),
+                licensing: licensing.clone(),
+                deliveries: deliveries.clone(),
                 tasks: tasks.clone(),
                 registry: Arc::default(),
             },
@@ -135,6 +161,8 @@ impl Foundation {
             subscriptions,
             downloads,
             library,
+            licensing,
+            deliveries,
             public_tracker,
             tasks,
         }

@@ -7,11 +7,11 @@ use axep_certs::Role;
 use axep_net::link::dialable;
 use axep_store::{AuditEntry, AuditFilter};
 
-use super::Node;
+use super::{Node, Parts};
 use crate::downloads::Get;
 use crate::error::{Error, ErrorKind};
 use crate::library::{Details, Mapping};
-use crate::maintenance::{Verified, read_audit_log};
+use crate::maintenance::{Verified, export_audit_log, read_audit_log};
 use crate::membership::{Certified, Installed, Invite, OpenInvitation, Revoked};
 use crate::public_tracker::Swarm;
 use crate::search::{Export, Exported, Hit, Results, Search};
@@ -210,5 +210,13 @@ impl Node {
     /// oldest entry comes first.
     pub async fn audit(&self, filter: AuditFilter) -> Result<Vec<AuditEntry>, Error> {
         read_audit_log(&self.0.store, &self.0.tasks, &filter).await
+    }
+
+    /// Writes the audit log from the entry after `after` on to a file without a name, and signs it.
+    /// [`verify_audit_export`](crate::verify_audit_export) checks such a file.
+    pub async fn export_audit(&self, after: u64) -> Result<File, Error> {
+        let Parts { store, tasks, home, transfers, .. } = &*self.0;
+        export_audit_log(store, tasks, &home.identity, &transfers.folders().staging_root(), after)
+            .await
     }
 }

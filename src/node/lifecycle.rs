@@ -10,7 +10,7 @@ use axep_store::Folders;
 use axep_webcache::WebCache;
 use axum::Router;
 
-use super::adapters::{overlay_settings, transfer_options};
+use super::adapters::{MailRouter, overlay_settings, transfer_options};
 use super::assembly::Foundation;
 use super::members_port::MembersPort;
 use super::{Node, Parts};
@@ -208,8 +208,16 @@ impl Node {
             downloads.download_announced().await;
         });
 
+        if !parts.home.config.keep_withdrawn {
+            tasks.spawn_critical("withdrawn copies", parts.library.clone().delete_withdrawn());
+        }
+        parts.licensing.mail.start(MailRouter(parts.deliveries.clone()));
+        tasks.spawn_critical("download reports", parts.licensing.clone().report_fetches());
+        tasks.spawn_critical("deliveries", parts.deliveries.clone().drive());
+
         #[cfg(feature = "full")]
         {
+            parts.licensing.renew_licences().await?;
             let recovery = crate::publishing::RecoveryDriver::new(parts.publisher.clone());
             tasks.spawn_critical("log recovery", recovery.run());
             parts.rules.start().await

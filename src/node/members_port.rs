@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axep_bittorrent::swarm::{PeerIdentity, PeerStream};
 use axep_certs::Member;
 use axep_core::tasks::Tasks;
 use axep_net::link::{IncomingTcp, MemberStream, Rendezvous, TcpEndpoint};
@@ -55,10 +54,7 @@ impl MembersPort {
         if !self.overlay.await_usable_log().await {
             return;
         }
-        self.transfers.accept(PeerStream {
-            who: PeerIdentity::Authenticated(member.name),
-            stream: Box::new(stream),
-        });
+        self.transfers.accept(member.name, stream);
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {

@@ -16,6 +16,7 @@ mod hub;
 mod lifecycle;
 mod members_port;
 mod status;
+mod trade;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,10 +25,12 @@ use std::time::Duration;
 use axep_core::tasks::Tasks;
 use axep_store::Store;
 
+use crate::deliveries::Deliveries;
 use crate::downloads::Downloader;
 use crate::error::{Error, ErrorKind};
 use crate::home::{ConfigEditor, Home};
 use crate::library::Library;
+use crate::licensing::Licensing;
 use crate::maintenance::{Archiver, IntegrityCheck};
 use crate::membership::MembershipService;
 use crate::overlay::Overlay;
@@ -61,6 +64,8 @@ struct Parts {
     subscriptions: Subscriptions,
     downloads: Downloader,
     library: Library,
+    licensing: Licensing,
+    deliveries: Deliveries,
     public_tracker: PublicTracker,
     integrity: IntegrityCheck,
     archiver: Archiver,
@@ -100,6 +105,10 @@ impl Node {
 
     pub(crate) fn downloader(&self) -> &Downloader {
         &self.0.downloads
+    }
+
+    pub(crate) fn is_confidential(&self, hash: &axep_core::object::InfoHash) -> bool {
+        self.0.transfers.is_confidential(hash)
     }
 
     /// Waits for `work`, but gives up during an outage of the database. The work then continues in

@@ -40,6 +40,7 @@ impl Node {
             current_summaries,
             published,
             pending,
+            unsent_messages: self.0.licensing.mail.unsent(),
             certificate_expires: format_rfc3339(unix_seconds(member.expires)),
             revoked: overlay.check_membership().is_err(),
             revocations: revocations.as_ref().map(RevocationList::of),

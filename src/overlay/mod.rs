@@ -10,6 +10,7 @@ mod address_book;
 #[cfg(feature = "full")]
 mod bare;
 mod bootstrap;
+mod bulletins;
 mod diagnostics;
 mod guarded_stream;
 mod handshake;
@@ -21,6 +22,7 @@ mod hub_service;
 mod leaf;
 mod links;
 mod log_sender;
+mod mail;
 mod moves;
 mod nat;
 mod notices;
@@ -47,11 +49,14 @@ use std::time::{Duration, Instant};
 
 pub use address_book::AddressBook;
 use axep_certs::Identity;
+use axep_core::document::SealedDocument;
 use axep_core::object::{AllowedReaders, InfoHash, Verifier};
 use axep_core::quota::Quota;
 use axep_core::tasks::{Tasks, lock};
 use axep_net::link::{LinkError, Proxy, QuicEndpoint, TcpEndpoint, dialable, on_host_of};
+use axep_net::parcel::ParcelKey;
 use axep_proto::Name;
+use axep_proto::mail::EncryptionKey;
 pub use axep_proto::messages::Interests;
 use axep_proto::messages::{self, Refusal};
 use axep_proto::recovery::Recovery;
@@ -206,6 +211,9 @@ pub struct Overlay {
     /// Who may know of the swarms that are restricted, whether or not this node is in them yet.
     readers: Mutex<HashMap<InfoHash, AllowedReaders>>,
     hints: Arc<hints::Hints>,
+    bulletins: bulletins::Bulletins,
+    /// This member's signed [`EncryptionKey`], which its hubs keep.
+    encryption_key: SealedDocument,
     queries_received: AtomicU64,
     pub tasks: Tasks,
 }
@@ -229,6 +237,11 @@ impl Overlay {
         let topology = Arc::new(topology::Topology::new(name.clone(), &settings, links.clone()));
         let known_hubs = store.known_hubs().await?;
         let own_log = own_log::OwnLog::load(store, &name).await?;
+        let bulletins = bulletins::Bulletins::load(store).await?;
+        let x25519 = ParcelKey::of(identity).public_key().map_err(|error| setup(&error))?;
+        let encryption_key = EncryptionKey { member: name.to_string(), x25519 };
+        let encryption_key =
+            SealedDocument::sign(&encryption_key, identity).map_err(|error| setup(&error))?;
         let instance = rand::random();
         let is_restored = store.needs_restore_sync().await?;
         let recovery = Arc::new(recovery::SharedRecovery::new(
@@ -293,6 +306,8 @@ impl Overlay {
             swarms,
             readers: Mutex::default(),
             hints,
+            bulletins,
+            encryption_key,
             queries_received: AtomicU64::new(0),
             tasks,
         });

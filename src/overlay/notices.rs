@@ -1,6 +1,7 @@
-//! What a node has noticed about a member's home, its own included: that it is older than the
-//! network, or that it is running twice.
+//! What a node has noticed about a member, itself included: that it has mail, that its home is older
+//! than the network, or that it is running twice.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -10,30 +11,57 @@ use axep_core::tasks::lock;
 use axep_proto::Name;
 use axep_proto::duplicates::DuplicateHomes;
 use axep_proto::messages::Notice;
+use tokio::sync::Notify;
 
 use super::links::Links;
 use super::recovery::SharedRecovery;
+
+/// The most hubs whose notice of mail is remembered. Their summaries lead to the mail of any others.
+const MAX_MAIL_NOTICES: usize = 64;
 
 pub struct Notices {
     name: Name,
     links: Arc<Links>,
     recovery: Arc<SharedRecovery>,
     duplicates: Mutex<DuplicateHomes>,
+    /// The hubs that hold mail for this member.
+    mail_at: Mutex<BTreeSet<Name>>,
+    mail_arrived: Notify,
 }
 
 impl Notices {
     pub fn new(name: Name, links: Arc<Links>, recovery: Arc<SharedRecovery>) -> Self {
-        Self { name, links, recovery, duplicates: Mutex::default() }
+        Self {
+            name,
+            links,
+            recovery,
+            duplicates: Mutex::default(),
+            mail_at: Mutex::default(),
+            mail_arrived: Notify::new(),
+        }
     }
 
     /// Acts on a notice about this node itself.
-    pub fn receive(&self, Notice { behind, duplicate }: Notice) {
+    pub fn receive(&self, Notice { behind, duplicate, mail_at }: Notice) {
+        if let Some(hub) = mail_at.filter(|hub| axep_certs::check_name(hub).is_ok()) {
+            let mut hubs = lock(&self.mail_at);
+            if hubs.len() < MAX_MAIL_NOTICES {
+                hubs.insert(hub);
+            }
+            self.mail_arrived.notify_one();
+        }
         if behind {
             self.recovery.request_check();
         }
         if duplicate {
             lock(&self.duplicates).note(Instant::now(), &self.name);
         }
+    }
+
+    /// Waits for a notice of mail, and returns the hubs that have given one since the last call.
+    pub async fn next_mail(&self) -> BTreeSet<Name> {
+        self.mail_arrived.notified().await;
+        std::mem::take(&mut lock(&self.mail_at))
     }
 
     /// Gives a notice to a member, if that is linked or is this node.

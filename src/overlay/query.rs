@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{Axoid, InfoHash, SealedRecord, SignedRecord, Verifier};
+use axep_core::object::{
+    Axoid, InfoHash, SealedRecord, SignedRecord, Verifier, feature as record_feature,
+};
 use axep_core::query::{Order, Query, Rank, rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::{
     Coverage, HasCoverage, HistoryRequest, HistoryResponse, LogExtent, MemberList, Participant,
     PeersRequest, SearchRequest, SearchResponse, refuse,
 };
+use axep_proto::release::{Release, feature};
 use axep_proto::summary::Probe;
 use axep_proto::survey::{MemberDetails, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
@@ -98,19 +101,28 @@ impl Overlay {
         reader: &str,
         search: PageRequest,
     ) -> Result<SearchPage, OverlayError> {
+        // The reader is another member if this hub serves it a channel.
+        let release = self.links.get(reader).map_or_else(Release::current, |it| it.release.clone());
+        let mut features = record_feature::ALL.map(str::to_owned).to_vec();
+        features.retain(|name| release.has(name));
         let request = SearchRequest {
             query: search.query.to_xml(),
             order: search.order.clone(),
             after: search.after.clone(),
             limit: search.limit,
             deadline_ms: search.timeout.as_millis() as u64,
+            features,
         };
         let (hub, response) = self
             .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.timeout)
             .await?;
         let verifier = self.verifier.clone();
         let reader = reader.to_owned();
-        Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await)
+        let mut page =
+            blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await;
+        // A hub may not have heard of a takedown, or may ignore it.
+        page.hits.retain(|hit| self.bulletins.takedown(&hit.signed.record.key()).is_none());
+        Ok(page)
     }
 
     /// The latest records of a member, or of one of its objects, newest first.
@@ -121,6 +133,19 @@ impl Overlay {
     ) -> Result<(Vec<SignedRecord>, Coverage), OverlayError> {
         let page = self.log_page(self.name(), HistoryRequest::of(member, axoid)).await?;
         Ok((page.entries.into_iter().map(|(_, signed)| signed).collect(), page.coverage))
+    }
+
+    /// The records of these objects of a member that are later than the given precedences.
+    pub async fn newer_records(
+        &self,
+        member: &str,
+        newer_than: Vec<(Axoid, u64)>,
+    ) -> Result<Vec<SignedRecord>, OverlayError> {
+        // A hub of release 1c93347 ignores `newer_than`, and `before` keeps its page empty.
+        let request =
+            HistoryRequest { newer_than, before: Some(0), ..HistoryRequest::of(member, None) };
+        let page = self.log_page(self.name(), request).await?;
+        Ok(page.entries.into_iter().map(|(_, signed)| signed).collect())
     }
 
     /// A page of a publisher's log, as `reader` may see it.
@@ -228,7 +253,7 @@ impl Overlay {
 
     /// The response to a query, with the name of the hub that collected it. If one hub fails or
     /// cannot account for the whole network, the next is asked and the more complete response wins.
-    async fn query<T: HasCoverage>(
+    pub(super) async fn query<T: HasCoverage>(
         &self,
         function: Function,
         body: Bytes,
@@ -241,7 +266,14 @@ impl Overlay {
             return Ok((self.name.to_string(), read_reply(&self.name, &payload)?));
         }
         self.await_hub().await?;
-        let mut untried = self.links.hubs().into_iter();
+        let mut hubs = self.links.hubs();
+        if function == Function::MAIL {
+            hubs.retain(|hub| hub.release.has(feature::MAIL));
+            if hubs.is_empty() {
+                return Err(OverlayError::NoHub("those that are lack the feature `mail`".into()));
+            }
+        }
+        let mut untried = hubs.into_iter();
         let mut in_flight = FuturesUnordered::new();
         let mut best = Err(OverlayError::NoHub("the last link has just ended".into()));
         let silent_hubs = |found: &(String, T)| found.1.coverage().silent.len();

@@ -87,6 +87,7 @@ impl Overlay {
             self.announce_hubs();
             self.recovery.request_check();
         }
+        self.tasks.spawn(self.clone().sync_bulletins(peer.clone()).in_current_span());
         // A link that has replaced another announces everything again.
         self.hub.iter().for_each(|hub| hub.forget(name));
         let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
@@ -127,6 +128,9 @@ impl Overlay {
         }
         if function == Function::REVOCATIONS {
             return self.handle_revocations(&frame.payload);
+        }
+        if function == Function::BULLETINS {
+            return self.handle_bulletins(from, frame).await;
         }
         let is_link_local =
             LINK_LOCAL.contains(&function) || RESERVED_LINK_LOCAL.contains(&function.0);

@@ -18,7 +18,7 @@ use super::http;
 use crate::error::Error;
 use crate::home::config::{Config, Mirror};
 use crate::overlay::Overlay;
-use crate::transfers::{DownloadOrigin, DownloadRequest, Transfers};
+use crate::transfers::{DownloadOrigin, DownloadRequest, TransferError, Transfers};
 
 /// How often the public tracker's download counts are saved, and failed copies are retried.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
@@ -234,7 +234,11 @@ impl PublicTracker {
         });
         for origin in unheld.into_iter().filter_map(DownloadOrigin::of) {
             if started.insert(origin.info_hash()) {
-                self.transfers.get(DownloadRequest::new(origin)).await?;
+                match self.transfers.get(DownloadRequest::new(origin)).await {
+                    // The next round tries again, in case an embargo has ended.
+                    Ok(_) | Err(TransferError::Denied(..)) => {}
+                    Err(error) => return Err(error.into()),
+                }
             }
         }
         Ok(())

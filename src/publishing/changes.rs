@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_time};
+use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, Terms, unix_time};
 use axep_core::tasks::blocking;
 use axep_store::Collection;
 
 use super::audience::audience_warnings;
+use super::grants::grant_warnings;
 use super::service::PublishService;
+use super::terms::terms_warnings;
 use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::transfers::Snapshot;
@@ -39,8 +41,9 @@ pub struct Applied {
     pub withdrawn: bool,
     pub open: bool,
     pub to: BTreeSet<String>,
+    pub terms: Terms,
     pub content: Option<Content>,
-    /// What the change does to the audience.
+    /// What the change does to the audience, and remarks on its grants.
     pub warnings: Vec<String>,
 }
 
@@ -49,7 +52,7 @@ struct SignedBatch {
     outcomes: Vec<Result<Applied, Error>>,
     records: Vec<SignedRecord>,
     snapshots: Vec<Snapshot>,
-    /// Objects that are restricted, or have been until now.
+    /// Objects whose access is limited, or has been until now.
     restricted: BTreeSet<ObjectKey>,
     /// Objects with content that have a later version now.
     renewed: Vec<ObjectKey>,
@@ -118,7 +121,11 @@ impl PublishService {
                     open: record.open,
                     to: record.to.clone(),
                     content: record.content.clone(),
-                    warnings: audience_warnings(last, record),
+                    terms: record.terms.clone(),
+                    warnings: [audience_warnings, terms_warnings, grant_warnings]
+                        .iter()
+                        .flat_map(|warnings| warnings(last, record))
+                        .collect(),
                 };
                 let next = match last.filter(|last| !last.withdrawn) {
                     Some(last) if *last == next => return Ok((applied(last), None)),
@@ -130,14 +137,20 @@ impl PublishService {
                 };
                 Ok((applied(&next), Some(SignedRecord::sign(next, &self.identity)?)))
             });
-            let was_restricted = last.is_some_and(|last| !last.to.is_empty());
+            let was_restricted =
+                last.is_some_and(|last| !last.to.is_empty() || !last.terms.is_empty());
             let had_content = last.is_some_and(|last| last.content.is_some());
             let key = || ObjectKey { member: self.member().to_owned(), axoid };
             signed.outcomes.push(outcome.map(|(applied, new)| {
                 let has_content = had_content || applied.content.is_some();
                 // A new object without content has no swarm to close.
                 let may_have_swarm = has_content || new.is_some() && applied.version > 1;
-                if may_have_swarm && (was_restricted || !applied.to.is_empty()) {
+                if may_have_swarm
+                    && (was_restricted
+                        || !applied.to.is_empty()
+                        || !applied.terms.is_empty()
+                        || before.is_none() && applied.version > 1)
+                {
                     signed.restricted.insert(key());
                 }
                 signed.snapshots.extend(snapshot);
@@ -165,10 +178,16 @@ impl PublishService {
     ) -> Result<Record, Error> {
         let current = last.filter(|last| !last.withdrawn);
         let mut next = current.cloned().unwrap_or_else(|| Record::new(self.member(), axoid, 0));
-        // An object that comes back after a withdrawal is still for the same members.
+        // An object that comes back after a withdrawal is still for the same members and terms.
         next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
+        next.set_terms(last.map(|last| last.terms.clone()).unwrap_or_default());
         next.content = content.or(next.content);
         edit(&mut next, last)?;
+        if !next.withdrawn && self.overlay.bulletins().takedown(&next.key()).is_some() {
+            return Err(Error::forbidden(format!(
+                "the authority has taken {axoid} down, so it gets no further version"
+            )));
+        }
         if let (Some(content), None) = (&next.content, next.metadata.first("title")) {
             next.metadata.push("title", content.name.clone());
         }

@@ -14,6 +14,7 @@ use super::changes::{Applied, Change, CommitPolicy, Edit};
 use super::media_type;
 use super::media_type::MediaType;
 use super::service::PublishService;
+use super::terms::{ParsedTerms, TermsChange};
 use crate::error::{Error, ErrorKind};
 use crate::transfers::SnapshotOptions;
 
@@ -36,6 +37,9 @@ pub struct Batch {
     pub to: Option<Vec<String>>,
     /// Let outsiders have them too, except for the rows whose `open` is false.
     pub open: bool,
+    /// Who may have their files, and when. A row's own `licensed` counts unless this sets that.
+    #[serde(skip_serializing_if = "TermsChange::is_empty")]
+    pub terms: TermsChange,
     /// Store nothing if a row is refused.
     pub strict: bool,
     /// Store nothing in any case: only say what would happen.
@@ -120,12 +124,16 @@ struct BatchSettings {
 struct RowAudience {
     to: Option<BTreeSet<String>>,
     open: Option<bool>,
+    terms: ParsedTerms,
     /// A warning, if the batch and the row disagree.
     conflict: Option<String>,
 }
 
 impl RowAudience {
-    fn new(row: &Row, to: Option<&BTreeSet<String>>, open: bool) -> Self {
+    fn new(row: &Row, to: Option<&BTreeSet<String>>, open: bool, terms: &ParsedTerms) -> Self {
+        let mut terms = terms.clone();
+        let is_overruled = terms.licensed == Some(false) && row.licensed == Some(true);
+        terms.licensed = terms.licensed.or(row.licensed);
         let own = BTreeSet::from_iter(row.to.iter().cloned());
         let is_restricted = to.is_some_and(|to| !to.is_empty());
         let conflict = match (to, listed(&own)) {
@@ -135,9 +143,13 @@ impl RowAudience {
             _ if open && row.open == Some(false) => {
                 Some("it is not opened, because its `open` is false".to_owned())
             }
+            _ if is_overruled => {
+                Some("it needs no licence, although its `licensed` is true".to_owned())
+            }
             _ => None,
         };
         Self {
+            terms,
             to: to.cloned().or((!own.is_empty()).then_some(own)),
             open: if is_restricted { None } else { row.open.or(open.then_some(true)) },
             conflict,
@@ -154,7 +166,8 @@ impl PublishService {
     /// Publishes rows of a catalogue, all in one transaction.
     pub async fn import_batch(&self, batch: Batch) -> Result<Imported, Error> {
         self.check_signing().await?;
-        let Batch { rows, withdraw, mut catalogue, claim, to, open, strict, check } = batch;
+        let Batch { rows, withdraw, mut catalogue, claim, to, open, terms, strict, check } = batch;
+        let terms = terms.parse(self.is_licensed_by_default)?;
         let to = to.map(BTreeSet::from_iter);
         check_audience(to.as_ref(), None, open, true)?;
         if catalogue.as_ref().is_some_and(|name| !(1..=MAX_CATALOGUE_BYTES).contains(&name.len())) {
@@ -177,13 +190,14 @@ impl PublishService {
             named.extend(rows.iter().flat_map(|row| &row.to).cloned());
         }
         for (number, (row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
-            let mut audience = RowAudience::new(&row, to.as_ref(), open);
+            let mut audience = RowAudience::new(&row, to.as_ref(), open, &terms);
             let mut snapshot = Ok(None);
             if row.path.is_some() {
                 let last = newest.get(&axoid).map(|signed| &signed.record);
                 let readers = audience.to.as_ref().or(last.map(|last| &last.to));
                 let restricted = readers.is_some_and(|readers| !readers.is_empty());
                 let is_open = audience.open.unwrap_or(last.is_some_and(|last| last.open));
+                let restricted = restricted || audience.terms.is_licensed(last, !is_open);
                 let offer = if !restricted && is_open {
                     match self.open_offer().await {
                         Ok(offer) => offer,
@@ -297,7 +311,7 @@ fn majority_catalogue(newest: &HashMap<Axoid, SignedRecord>, rows: usize) -> Opt
 
 fn edit(
     row: Row,
-    RowAudience { to, open, .. }: RowAudience,
+    RowAudience { to, open, terms, .. }: RowAudience,
     kind: Option<MediaType>,
     settings: &Arc<BatchSettings>,
 ) -> Edit {
@@ -339,6 +353,7 @@ fn edit(
         if let Some(to) = to {
             record.restrict(to);
         }
+        terms.apply(record, last)?;
         record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
         let is_added = last.is_none_or(|last| last.withdrawn);
         if is_added || settings.claim == Claim::All && record.catalogue.is_some() {

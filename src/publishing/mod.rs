@@ -5,14 +5,17 @@
 
 mod audience;
 mod changes;
+mod grants;
 mod import;
 mod media_type;
 mod publish;
 mod recovery;
 mod service;
+mod terms;
 
 pub use audience::OPENED;
 pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal, RowWarning};
 pub use publish::{Draft, Published, Withdrawn};
 pub use recovery::RecoveryDriver;
 pub use service::PublishService;
+pub use terms::TermsChange;

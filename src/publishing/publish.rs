@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use axep_core::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
-    unix_time,
+    format_rfc3339, unix_time,
 };
 use axep_store::Collection;
 use schemars::JsonSchema;
@@ -15,6 +15,7 @@ use super::audience::{ReaderChange, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy};
 use super::media_type::MediaType;
 use super::service::PublishService;
+use super::terms::TermsChange;
 use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::overlay::{Delivery, Overlay};
@@ -48,6 +49,9 @@ pub struct Draft {
     /// does not exist.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub if_version: Option<u32>,
+    /// Who may have its files, and when.
+    #[serde(skip_serializing_if = "TermsChange::is_empty")]
+    pub terms: TermsChange,
     /// Fields to set.
     pub metadata: Metadata,
     /// Fields of the last version to drop.
@@ -72,6 +76,15 @@ pub struct Published {
     /// Whether outsiders may have it.
     #[serde(default)]
     pub open: bool,
+    /// Whether its files need a licence.
+    #[serde(default)]
+    pub licensed: bool,
+    /// When its embargo ends, in RFC 3339.
+    #[serde(default)]
+    pub not_before: Option<String>,
+    /// When it expires, in RFC 3339.
+    #[serde(default)]
+    pub expires: Option<String>,
     /// Bytes of content.
     pub size: Option<u64>,
     /// The swarm of its content.
@@ -122,6 +135,7 @@ impl PublishService {
             add_readers,
             remove_readers,
             if_version,
+            terms,
             mut metadata,
             unset,
             mut grants,
@@ -132,6 +146,12 @@ impl PublishService {
             remove: BTreeSet::from_iter(remove_readers),
         };
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
+        if let Some(grant) = grants.iter().flatten().find(|grant| grant.ends_before_it_starts()) {
+            return Err(Error::usage(format!(
+                "the grant {grant} ends before it starts: check `from` and `until`"
+            )));
+        }
+        let terms = terms.parse(self.is_licensed_by_default)?;
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
                 "there is nothing to publish: give a path, or fields with --set",
@@ -169,7 +189,9 @@ impl PublishService {
         let open = open || last.is_some_and(|last| last.open);
         let has_path = path.is_some();
         let restricted = check_audience(readers.resolve(last)?.as_ref(), last, open, has_path)?;
-        let named = readers.named();
+        let restricted = restricted || terms.is_licensed(last, !open);
+        let mut named = readers.named();
+        named.extend(terms.distributors.iter().flatten().cloned());
         let not_readers = last.and_then(|last| listed(readers.remove.difference(&last.to)));
         let offer = if open && path.is_some() {
             self.open_offer().await?
@@ -194,6 +216,7 @@ impl PublishService {
             if let Some(to) = to {
                 record.restrict(to);
             }
+            terms.apply(record, last)?;
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
             // An object that has been edited by hand leaves its catalogue, so that no import
             // withdraws it.
@@ -204,7 +227,7 @@ impl PublishService {
         });
         let outcome =
             self.apply(vec![Change { axoid, snapshot, edit }], CommitPolicy::Each).await?.pop();
-        let Applied { version, before, open, to, content, mut warnings, .. } =
+        let Applied { version, before, open, to, terms, content, mut warnings, .. } =
             outcome.unwrap_or_else(|| Err(Error::stopping()))?;
         warnings.extend(not_readers.map(|names| format!("{names} had no access to take away")));
         let mut delivery = Delivery::Queued;
@@ -229,6 +252,9 @@ impl PublishService {
             changed: before != Some(version),
             to: to.into_iter().collect(),
             open,
+            licensed: terms.licensed,
+            not_before: terms.not_before.map(format_rfc3339),
+            expires: terms.expires.map(format_rfc3339),
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| crate::magnet::for_content(content).to_string()),

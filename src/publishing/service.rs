@@ -24,6 +24,8 @@ pub struct PublishService {
     pub transfers: Arc<Transfers>,
     pub search: SearchService,
     pub public_tracker: PublicTracker,
+    /// The setting `publish.licensed`.
+    pub is_licensed_by_default: bool,
     /// Whoever numbers versions holds its one permit.
     pub version_lock: Arc<Semaphore>,
     pub tasks: Tasks,

@@ -1,10 +1,13 @@
 //! Who may have an object that a rule publishes, from the rule's keys and the object's own.
 
+use crate::publishing::TermsChange;
+
 /// What a sidecar or a script says about one object.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct StatedAudience {
     pub to: Vec<String>,
     pub open: Option<bool>,
+    pub licensed: Option<bool>,
 }
 
 /// The `to` and `open` of a draft.
@@ -33,6 +36,14 @@ impl StatedAudience {
         to.dedup();
         Ok(Audience { to: Some(to), open: false })
     }
+
+    /// Applies this to a rule's terms. It cannot give away what the rule licenses.
+    pub fn terms_within(&self, rule: &TermsChange) -> Result<TermsChange, String> {
+        if rule.licensed == Some(true) && self.licensed == Some(false) {
+            return Err("its `licensed` is false, and the rule's is true: change one".into());
+        }
+        Ok(TermsChange { licensed: self.licensed.or(rule.licensed), ..rule.clone() })
+    }
 }
 
 #[cfg(test)]
@@ -42,7 +53,7 @@ mod tests {
     #[test]
     fn an_object_can_narrow_the_audience_of_its_rule_and_cannot_exceed_the_rules_list() {
         let names = |text: &str| Vec::from_iter(text.split_whitespace().map(str::to_owned));
-        let own = |to, open| StatedAudience { to: names(to), open };
+        let own = |to, open| StatedAudience { to: names(to), open, licensed: None };
         let audience = |to: Option<&str>, open| Audience { to: to.map(names), open };
         let for_two = || audience(Some("a b"), false);
         assert_eq!(own("a", None).within(for_two()), Ok(audience(Some("a"), false)));

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use axep_core::object::MAX_READERS;
 use axep_core::query::nearest_field;
+use axep_core::time::{DayEdge, parse_time};
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
+use super::trade::{AcceptOffers, Decide, Decider};
 use super::{
     Action, Command, Description, IgnorePatterns, Notify, Publish, Rule, Schedule, Script,
     Selection, script,
 };
+use crate::publishing::TermsChange;
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 64;
@@ -26,15 +29,22 @@ pub(super) const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 /// The keys of every rule, and those of each action. One that ends in a dot is a table.
 const COMMON_KEYS: &str = "name author description action start expiry selection limit";
 const TIMED_KEYS: &str = "period cron sort top";
-const ACTIONS: [(&str, &str); 5] = [
+const ACTIONS: [(&str, &str); 8] = [
     (
         "publish",
-        "folder ignore settle require_sidecar metadata. grants open to protect timeout unpublish",
+        "folder ignore settle require_sidecar metadata. grants open to licensed not_before expires \
+         distributors shared send protect timeout unpublish",
     ),
     ("download", "follow"),
     ("load", ""),
-    ("script", "script source folder ignore open to follow timeout memory"),
+    (
+        "script",
+        "script source folder ignore open to licensed not_before expires distributors shared follow timeout memory",
+    ),
     ("notify", "events webhook headers. command timeout"),
+    ("decide", "members grants decision until reason webhook headers. script timeout memory"),
+    ("accept", "from folder force max_size"),
+    ("delete", ""),
 ];
 
 /// Everything that a rule is parsed from. The node stores this, so the file may change or be
@@ -91,7 +101,7 @@ impl RuleDefinition {
         })?;
         let needs_selection = match action {
             "publish" => folder.is_none(),
-            other => matches!(other, "download" | "load"),
+            other => matches!(other, "download" | "load" | "delete"),
         };
         if needs_selection && table.field("selection").is_none() {
             let or = if action == "publish" { ", or a folder" } else { "" };
@@ -116,6 +126,9 @@ impl RuleDefinition {
                 "publish" => Action::Publish(publish(table, base, folder)?),
                 "download" => Action::Download { follow: table.flag("follow")?.unwrap_or(true) },
                 "load" => Action::Load,
+                "delete" => Action::Delete,
+                "decide" => Action::Decide(Decide::read(table, field)?),
+                "accept" => Action::Accept(AcceptOffers::read(table, field, folder)?),
                 "script" => Action::Script(Script::read(table, field, folder)?),
                 _ => Action::Notify(Notify::read(table, field, base)?),
             },
@@ -146,7 +159,7 @@ fn action_of(table: &Fields) -> Result<(&'static str, &Field), FileProblem> {
             ACTIONS.into_iter().find(|(action, _)| typed.trim().eq_ignore_ascii_case(action));
         known.ok_or_else(|| format!("there is no action {typed:?}; use one of {all}"))
     })?;
-    let timed = if action == "notify" { "" } else { TIMED_KEYS };
+    let timed = if matches!(action, "notify" | "decide" | "accept") { "" } else { TIMED_KEYS };
     let keys: Vec<_> =
         [COMMON_KEYS, timed, own].iter().flat_map(|k| k.split_whitespace()).collect();
     for Field { name, location, .. } in &table.0 {
@@ -180,6 +193,11 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
             Err(field.problem("give {input} and {output} among its arguments"))
         }
     });
+    let to = readers(table)?;
+    let send = table.flag("send")?.unwrap_or(false);
+    if send && to.as_ref().is_none_or(Vec::is_empty) {
+        table.reject("send", "give `to`, the members to send to")?;
+    }
     let grants = table.field("grants").map(|field| ("grants", field));
     Ok(Publish {
         folder,
@@ -188,25 +206,54 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
         require_sidecar: table.flag("require_sidecar")?.unwrap_or(false),
         defaults: Description::of(table.group("metadata").chain(grants))?,
         open: table.flag("open")?.unwrap_or(false),
-        to: readers(table)?,
+        terms: terms(table)?,
+        send,
+        to,
         protect: protect.transpose()?,
         unpublish: table.flag("unpublish")?.unwrap_or(false),
     })
 }
 
-/// The members in `to`, if the rule has that key.
-pub(super) fn readers(table: &Fields) -> Result<Option<Vec<String>>, FileProblem> {
-    let Some(field) = table.field("to") else { return Ok(None) };
+/// The members that a key lists, if the rule has that key.
+pub(super) fn names(table: &Fields, key: &str) -> Result<Option<Vec<String>>, FileProblem> {
+    let Some(field) = table.field(key) else { return Ok(None) };
     let names: BTreeSet<_> = field.values.iter().cloned().collect();
     let unusable = |why| field.problem(format!("give a list of members' names ({why})"));
     names.iter().try_for_each(|name| axep_certs::check_name(name).map_err(unusable))?;
     if names.len() > MAX_READERS {
-        return Err(field.problem(format!("an object can be for at most {MAX_READERS} members")));
-    }
-    if !names.is_empty() && table.flag("open")? == Some(true) {
-        return Err(field.problem("an object for named members cannot be open; leave one out"));
+        return Err(field.problem(format!("a list can have at most {MAX_READERS} members")));
     }
     Ok(Some(names.into_iter().collect()))
+}
+
+/// The members in `to`, if the rule has that key.
+pub(super) fn readers(table: &Fields) -> Result<Option<Vec<String>>, FileProblem> {
+    let to = names(table, "to")?;
+    if to.as_ref().is_some_and(|to| !to.is_empty()) && table.flag("open")? == Some(true) {
+        table.reject("to", "an object for named members cannot be open; leave one out")?;
+    }
+    Ok(to)
+}
+
+/// Who may have the files that the rule publishes, and when.
+pub(super) fn terms(table: &Fields) -> Result<TermsChange, FileProblem> {
+    // A span from now would mean another time, and so another version, in every run.
+    let time = |text: &str| match [0, 1].map(|now| parse_time(text, now, DayEdge::Start).ok()) {
+        [Some(one), Some(other)] if one == other => Ok(text.to_owned()),
+        _ if text == "none" => Ok(text.to_owned()),
+        _ => Err("write a date, an RFC 3339 instant or none"),
+    };
+    let licensed = table.flag("licensed")?;
+    if licensed == Some(true) && table.flag("open")? == Some(true) {
+        table.reject("licensed", "an open object cannot need a licence; leave one out")?;
+    }
+    Ok(TermsChange {
+        licensed,
+        not_before: table.get("not_before", time)?,
+        expires: table.get("expires", time)?,
+        distributors: names(table, "distributors")?,
+        shared: table.flag("shared")?,
+    })
 }
 
 /// The checks that depend on the time or the machine, or that are slow.
@@ -224,7 +271,12 @@ fn check(rule: &Rule, table: &Fields, home: &Path, now: i64) -> Result<(), FileP
             script::compile(body)?;
             (body.folder.as_ref(), None)
         }
-        Action::Download { .. } | Action::Load => (None, None),
+        Action::Decide(Decide { decider: Decider::Script(body), .. }) => {
+            script::compile(body)?;
+            (None, None)
+        }
+        Action::Accept(accept) => (accept.folder.as_ref(), None),
+        Action::Download { .. } | Action::Load | Action::Delete | Action::Decide(_) => (None, None),
     };
     if let Some(folder) = folder
         && let Err(error) = std::fs::read_dir(folder)

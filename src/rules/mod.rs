@@ -1,4 +1,4 @@
-//! Rules: automatic publishing, downloading, loading, scripts and notifications.
+//! Rules: automatic publishing, downloading, loading, licensing, scripts and notifications.
 //!
 //! `engine` runs rules on a node. The other files need no node: they parse a rule's file, work out
 //! when it is due, and reach its folders, commands, scripts and webhooks.
@@ -19,6 +19,8 @@ mod sidecar;
 mod sidecar_xml;
 #[cfg(test)]
 mod tests;
+mod trade;
+mod webhook;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -34,6 +36,9 @@ pub use schedule::Schedule;
 pub use script::Script;
 pub use selection::{Selection, synthetic_record};
 pub use sidecar::Description;
+use trade::{AcceptOffers, Decide};
+
+use crate::publishing::TermsChange;
 
 /// A rule, as its file describes it.
 pub struct Rule {
@@ -50,10 +55,16 @@ pub struct Rule {
 /// What a rule does with its selection.
 pub enum Action {
     Publish(Publish),
-    Download { follow: bool },
+    Download {
+        follow: bool,
+    },
     Load,
     Script(Script),
     Notify(Notify),
+    Decide(Decide),
+    Accept(AcceptOffers),
+    /// Deletes the held copies of objects that are withdrawn.
+    Delete,
 }
 
 /// The settings of a rule that publishes.
@@ -70,6 +81,9 @@ pub struct Publish {
     /// The members that it publishes for. An empty list means all, and `None` keeps each object's
     /// own.
     pub to: Option<Vec<String>>,
+    pub terms: TermsChange,
+    /// Whether each version is also sent to its readers as a delivery.
+    pub send: bool,
     pub protect: Option<Command>,
     /// Whether what leaves the selection is withdrawn.
     pub unpublish: bool,
@@ -84,6 +98,14 @@ impl Action {
             Self::Load => "load",
             Self::Script(_) => "script",
             Self::Notify(_) => "notify",
+            Self::Decide(_) => "decide",
+            Self::Accept(_) => "accept",
+            Self::Delete => "delete",
         }
+    }
+
+    /// Whether it runs on events, and has no schedule.
+    pub fn is_event_driven(&self) -> bool {
+        matches!(self, Self::Notify(_) | Self::Decide(_) | Self::Accept(_))
     }
 }

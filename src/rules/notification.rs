@@ -1,29 +1,23 @@
 //! Delivering an event to a webhook or a command.
 
 use std::path::Path;
-use std::sync::OnceLock;
-use std::time::Duration;
 
 use axep_core::object::{Axoid, Record};
-use axep_net::http::{http_builder, redacted_origin};
-use axep_net::link::{Proxy, root_cause, with_proxy};
+use axep_net::link::Proxy;
 use axep_store::{EventKind, NodeEvent};
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
-use reqwest::redirect::Policy;
 use serde_json::Value;
-use url::Url;
 
 use super::fields::{Field, Fields, FileProblem};
 use super::file::MIN_TIMEOUT;
+use super::webhook::{TIMEOUT, Webhook};
 use super::{Action, Command, Rule, synthetic_record};
-
-const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The delay between attempts doubles from one second up to this many.
 const MAX_BACKOFF_S: i64 = 600;
 
-const EVENTS: &str = "new-version, withdrawn, transfer-done and transfer-failed";
-const KEYS: [&str; 11] = [
+const EVENTS: &str = "new-version, withdrawn, transfer-done, transfer-failed, requested, licensed, \
+                      delivery-offered, received, declined and expired";
+const KEYS: [&str; 15] = [
     "id",
     "event",
     "time",
@@ -35,6 +29,10 @@ const KEYS: [&str; 11] = [
     "url",
     "path",
     "error",
+    "request",
+    "delivery",
+    "member",
+    "note",
 ];
 
 /// The seconds to wait before the next attempt, after this many failures.
@@ -52,26 +50,6 @@ enum Receiver {
     Command(Command),
 }
 
-struct Webhook {
-    url: Url,
-    headers: HeaderMap,
-    timeout: Duration,
-    /// The client is built at the first event, because the proxy is not known when the rule is
-    /// parsed.
-    http: OnceLock<Result<reqwest::Client, String>>,
-}
-
-impl Webhook {
-    fn client(&self, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
-        let builder = with_proxy(proxy, http_builder().map_err(|why| why.to_string())?);
-        // A redirect would turn the POST into a GET, whose success would not mean that the event
-        // arrived.
-        let builder = builder.redirect(Policy::none()).default_headers(self.headers.clone());
-        let http = builder.read_timeout(self.timeout).timeout(self.timeout).build();
-        http.map_err(|why| why.to_string())
-    }
-}
-
 impl Notify {
     pub(super) fn read(table: &Fields, action: &Field, base: &Path) -> Result<Self, FileProblem> {
         let listed = table.field("events").filter(|events| !events.values.is_empty());
@@ -84,7 +62,7 @@ impl Notify {
         let events = listed.values.iter().map(kind).collect::<Result<_, _>>()?;
         let timeout = table.duration("timeout", MIN_TIMEOUT)?.unwrap_or(TIMEOUT);
         let receiver = match (table.field("webhook"), table.field("command")) {
-            (Some(url), None) => webhook(table, url, timeout)?,
+            (Some(url), None) => Receiver::Webhook(Webhook::read(table, url, timeout)?),
             (None, Some(command)) => match table.group("headers").next() {
                 Some((_, header)) => return Err(header.problem("only a webhook has headers")),
                 None => Receiver::Command(Command::read(command, base, &KEYS, timeout)?),
@@ -105,41 +83,22 @@ impl Notify {
 
     /// Delivers one event. Only a status of 2xx, or an exit status of 0, counts as received.
     pub async fn deliver(&self, event: &Value, proxy: Option<&Proxy>) -> Result<(), String> {
-        let (http, url) = match &self.receiver {
-            Receiver::Command(command) => return command.run(event).await,
-            Receiver::Webhook(hook) => {
-                (hook.http.get_or_init(|| hook.client(proxy)).clone()?, &hook.url)
-            }
-        };
-        // Messages show only the site, because the rest of the URL is often a secret.
-        let site = redacted_origin(url.as_str());
-        match http.post(url.clone()).json(event).send().await {
-            Ok(response) if response.status().is_success() => Ok(()),
-            Ok(response) => Err(format!("{site} answered {}", response.status())),
-            Err(error) => {
-                Err(format!("{site} did not answer: {}", root_cause(&error.without_url())))
-            }
+        match &self.receiver {
+            Receiver::Command(command) => command.run(event).await,
+            Receiver::Webhook(hook) => hook.post(event, proxy).await.map(drop),
         }
     }
-}
-
-fn webhook(table: &Fields, field: &Field, timeout: Duration) -> Result<Receiver, FileProblem> {
-    let url = field.one(|text| {
-        let url = Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-        url.ok_or("write a URL such as https://cms.example/hooks/axep")
-    })?;
-    let mut headers = HeaderMap::new();
-    for (name, header) in table.group("headers") {
-        let name = HeaderName::try_from(name).map_err(|why| header.problem(why))?;
-        headers.append(name, header.one(HeaderValue::from_str)?);
-    }
-    Ok(Receiver::Webhook(Box::new(Webhook { url, headers, timeout, http: OnceLock::new() })))
 }
 
 impl Rule {
     /// Whether this rule subscribes to `event`.
     pub fn listens_to(&self, event: &NodeEvent) -> bool {
-        let Action::Notify(notify) = &self.action else { return false };
+        let is_wanted = match &self.action {
+            Action::Notify(notify) => notify.events.contains(&event.event),
+            Action::Decide(decide) => decide.covers(event),
+            Action::Accept(accept) => accept.covers(event),
+            _ => return false,
+        };
         let time = chrono::DateTime::parse_from_rfc3339(&event.time).map_or(0, |t| t.timestamp());
         let record = || {
             let axoid = event.axoid.unwrap_or(Axoid::from(uuid::Uuid::nil()));
@@ -156,7 +115,7 @@ impl Rule {
                 )
             }
         };
-        notify.events.contains(&event.event)
+        is_wanted
             && self.schedule.inactive_reason(time).is_none()
             && self.selection.matches(&record())
     }

@@ -11,6 +11,8 @@
     const text = (value) =>
         typeof value === "object" && !(value instanceof Error) ? stringify(value) : String(value);
     const log = (...values) => void call("log", values.map(text).join(" "));
+    const decide = (decision, given, more) =>
+        call("decide", { ...more, decision, id: typeof given === "string" ? given : (given?.request ?? given?.id) });
 
     globalThis.console = { log, info: log, warn: log, error: log };
     globalThis.axep = Object.freeze({
@@ -24,5 +26,9 @@
         download: (given) => call("download", object(given)),
         load: (given) => call("load", object(given)),
         transfers: () => call("transfers"),
+        requests: () => call("requests"),
+        deliveries: () => call("deliveries"),
+        approve: (request, terms) => decide("approve", request, terms),
+        decline: (request, reason = "") => decide("decline", request, { reason }),
     });
 };

@@ -40,6 +40,14 @@ pub enum StepOutcome {
     Loaded,
     /// The webhook or the command has accepted the event.
     Notified,
+    /// A request was approved.
+    Approved,
+    /// A request was declined.
+    Declined,
+    /// A delivery was accepted.
+    Accepted,
+    /// The held copies of a withdrawn object were deleted.
+    Deleted,
     /// There was nothing to do. Such a step is counted and not listed.
     Unchanged,
     /// It is left for a later run.

@@ -44,6 +44,7 @@ pub struct Script {
     /// The members that it publishes for. An empty list means all, and `None` keeps each object's
     /// own.
     pub to: Option<Vec<String>>,
+    pub terms: crate::publishing::TermsChange,
     pub follow: bool,
     pub timeout: Duration,
     memory: usize,
@@ -105,6 +106,7 @@ impl Script {
             ignore: IgnorePatterns::read(table)?,
             open: table.flag("open")?.unwrap_or(false),
             to: super::file::readers(table)?,
+            terms: super::file::terms(table)?,
             follow: table.flag("follow")?.unwrap_or(true),
             timeout: table.duration("timeout", MIN_TIMEOUT)?.unwrap_or(TIMEOUT),
             memory: memory.unwrap_or(MEMORY) as usize,

@@ -95,11 +95,11 @@ impl Description {
 
     fn of_item(item: ParsedRecord) -> Result<Self, String> {
         match item {
-            ParsedRecord::Row(Row { metadata, grants, to, open, .. }) => Ok(Self {
+            ParsedRecord::Row(Row { metadata, grants, to, open, licensed, .. }) => Ok(Self {
                 identifier: metadata.first("identifier").map(str::to_owned),
                 metadata,
                 grants: grants.unwrap_or_default(),
-                audience: StatedAudience { to, open },
+                audience: StatedAudience { to, open, licensed },
             }),
             ParsedRecord::Deletion(_) => Err("it describes nothing".into()),
             ParsedRecord::Rejection { reason, .. } => Err(reason),

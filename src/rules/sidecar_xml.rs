@@ -48,7 +48,8 @@ impl XmlSidecar {
         let elements = children(parent)?;
         let is_range = !is_own && elements.iter().any(|sibling| sibling.is("from"));
         for element in elements {
-            let is_plain_field = element.is("open") && !is_own || element.is("to") && is_range;
+            let is_flag = element.is("open") || element.is("licensed");
+            let is_plain_field = is_flag && !is_own || element.is("to") && is_range;
             if element.is("to") && !is_plain_field {
                 self.add("to", element, texts(element));
             } else if !element.children.is_empty() {

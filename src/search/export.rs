@@ -139,12 +139,38 @@ fn record_listing(record: Record) -> ExportRecord {
     let Record { axoid, version, open, to, metadata, grants, content, .. } = record;
     let (filename, size) = content.map(|content| (content.name, content.size)).unzip();
     let member = None;
+    let licensed = record.terms.licensed;
     let to = to.into_iter().collect();
-    ExportRecord { axoid, version, member, published, filename, size, open, to, metadata, grants }
+    ExportRecord {
+        axoid,
+        version,
+        member,
+        published,
+        filename,
+        size,
+        open,
+        to,
+        licensed,
+        metadata,
+        grants,
+    }
 }
 
 fn hit_listing(hit: Hit) -> ExportRecord {
     let Hit { axoid, version, published, filename, size, open, to, metadata, grants, .. } = hit;
     let member = Some(hit.publisher);
-    ExportRecord { axoid, version, member, published, filename, size, open, to, metadata, grants }
+    let licensed = hit.licensed;
+    ExportRecord {
+        axoid,
+        version,
+        member,
+        published,
+        filename,
+        size,
+        open,
+        to,
+        licensed,
+        metadata,
+        grants,
+    }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axep_core::cbor;
+use axep_core::object::{Denial, ObjectKey};
 use axep_core::object::{Metadata, SignedRecord};
 use axep_core::query::{Order, Query, Rank, XmlQuery};
 use axep_proto::messages::{Coverage, MAX_DEADLINE};
@@ -87,8 +88,10 @@ impl SearchService {
             hints.extend(sort_hint(&page.order, first));
         }
         hints.extend(no_hub.iter().map(|why| format!("the network was not searched: {why}")));
+        let mut hits = Vec::from_iter(hits.into_iter().map(Hit::new));
+        self.mark_withdrawn(&mut hits).await?;
         Ok(Results {
-            hits: hits.into_iter().map(Hit::new).collect(),
+            hits,
             complete: coverage.silent.is_empty() && no_hub.is_none(),
             truncated: page.after.is_some(),
             silent_hubs: coverage.silent.into_iter().collect(),
@@ -97,6 +100,22 @@ impl SearchService {
             hints,
             next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
         })
+    }
+
+    /// Marks the held copies whose objects have been withdrawn or taken down.
+    async fn mark_withdrawn(&self, hits: &mut [Hit]) -> Result<(), Error> {
+        let key = |hit: &Hit| ObjectKey { member: hit.publisher.clone(), axoid: hit.axoid };
+        let is_copy =
+            |hit: &Hit| hit.found_in.iter().all(|it| matches!(it, Source::Inbox | Source::Library));
+        let copies = Vec::from_iter(hits.iter().filter(|hit| is_copy(hit)).map(key));
+        let removals = self.store.removals(&copies).await?;
+        for hit in hits {
+            if let Some(removal) = removals.get(&key(hit)) {
+                hit.withdrawn = true;
+                hit.taken_down = *removal == Denial::TakenDown;
+            }
+        }
+        Ok(())
     }
 
     fn plan(&self, search: Search) -> Result<(overlay::PageRequest, BTreeSet<Source>), Error> {

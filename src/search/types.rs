@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
+use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, format_rfc3339};
 use axep_proto::messages::MAX_PAGE_HITS;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -81,6 +81,27 @@ pub struct Hit {
     /// The members that it is restricted to, if it is.
     #[serde(default)]
     pub to: Vec<String>,
+    /// Whether its files need a licence.
+    #[serde(default)]
+    pub licensed: bool,
+    /// When its embargo ends, in RFC 3339.
+    #[serde(default)]
+    pub not_before: Option<String>,
+    /// When it expires, in RFC 3339.
+    #[serde(default)]
+    pub expires: Option<String>,
+    /// The members that seed it for its publisher.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub distributors: Vec<String>,
+    /// Whether its licensees seed to each other.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shared: bool,
+    /// Whether this is a held copy of an object that has since been withdrawn or taken down.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
+    /// Whether it is the authority that has taken it down.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub taken_down: bool,
     /// Its fields: as they were signed, or as a mapping table has made them for the library.
     pub metadata: Metadata,
     /// The signed fields, if `metadata` has the mapped ones.
@@ -100,7 +121,7 @@ impl Hit {
     pub(crate) fn new(found: FoundRecord) -> Self {
         let FoundRecord { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
-        let Record { axoid, member, version, metadata, grants, content, open, to, .. } =
+        let Record { axoid, member, version, metadata, grants, content, open, to, terms, .. } =
             signed.record;
         let (metadata, original) = match mapped {
             Some(mapped) => (mapped, Some(metadata)),
@@ -113,6 +134,13 @@ impl Hit {
             published,
             open,
             to: to.into_iter().collect(),
+            licensed: terms.licensed,
+            not_before: terms.not_before.map(format_rfc3339),
+            expires: terms.expires.map(format_rfc3339),
+            distributors: terms.distributors.into_iter().collect(),
+            shared: terms.shared,
+            withdrawn: false,
+            taken_down: false,
             size: content.as_ref().map(|content| content.size),
             info_hash: content.as_ref().map(|content| content.info_hash),
             filename: content.map(|content| content.name),

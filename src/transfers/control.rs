@@ -116,6 +116,30 @@ impl Transfers {
         Ok(())
     }
 
+    /// The download of this run that has exactly this ID.
+    pub fn download(&self, id: &str) -> Option<Transfer> {
+        self.registry.get(id).map(|download| self.view(&download, false))
+    }
+
+    /// Stops the download with exactly this ID if it is running, and does not wait for that.
+    pub fn abort(&self, id: &str) {
+        if let Some(download) = self.registry.get(id) {
+            download.cancel.cancel();
+        }
+    }
+
+    /// Removes a download from the inbox and from the disk, unless something else needs it.
+    pub async fn delete_copy(&self, hash: InfoHash) -> Result<(), TransferError> {
+        let _permit = self.registry.swarm_lock(hash).acquire_owned().await;
+        let inbox = self.folders.inbox(&hash);
+        self.folders.mark_in_doubt(&inbox);
+        if self.store.remove_from_inbox(&hash, &self.member).await? {
+            return self.discard(hash, inbox).await;
+        }
+        self.folders.clear_doubt(&inbox);
+        Ok(())
+    }
+
     /// Stops a download, or the seeding of one that is complete, which also takes it out of the
     /// inbox. The files stay for a later `get` unless `delete` is set.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use axep_bittorrent::discovery::DiscoveryError;
 use axep_bittorrent::swarm::{CreateError, NoSuchFile, StorageError};
+use axep_core::object::{Denial, ObjectKey};
 use axep_store::{FileError, StoreError};
 
 /// Why content cannot be published, downloaded or copied out.
@@ -62,9 +63,33 @@ pub enum TransferError {
     /// A later version replaces the requested one.
     #[error("nobody offers this version any more; a later version was downloaded in its place")]
     Superseded,
+    /// This member may not have the object's files now.
+    #[error("{} cannot be downloaded, because {}{}", .0.axoid, .1, advice(.0, *.1))]
+    Denied(ObjectKey, Denial),
+    /// An encrypted delivery cannot be made or read.
+    #[error("the encrypted copy cannot be used: {0}")]
+    Parcel(String),
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,
+}
+
+impl TransferError {
+    /// Whether an error, which may have come over the API, says that a licence is needed.
+    pub fn is_unlicensed(error: &crate::error::Error) -> bool {
+        error.kind() == crate::error::ErrorKind::Forbidden
+            && error.to_string().contains(&format!("because {}", Denial::Unlicensed))
+    }
+}
+
+fn advice(ObjectKey { member, axoid }: &ObjectKey, denial: Denial) -> String {
+    match denial {
+        Denial::Unlicensed => format!(
+            ": ask {member} for one with `axep request {}`, or add --request to ask and wait",
+            axoid.uuid()
+        ),
+        _ => String::new(),
+    }
 }
 
 impl From<TransferError> for crate::error::Error {
@@ -73,6 +98,7 @@ impl From<TransferError> for crate::error::Error {
         let kind = match &error {
             TransferError::Store(StoreError::Unreachable(_)) => ErrorKind::Unavailable,
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
+            TransferError::Denied(..) => ErrorKind::Forbidden,
             TransferError::Unknown(_) => ErrorKind::NotFound,
             TransferError::TargetDiffers(_)
             | TransferError::TargetBlocked(_)

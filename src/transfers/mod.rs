@@ -8,7 +8,9 @@
 //! | `download`, `http_download` | the state machine of a download, and downloads from HTTP servers |
 //! | `sources` | finding and connecting to the members of a swarm |
 //! | `seeding`, `access` | joining and leaving swarms, and who may take part in them |
-//! | `publishing` | snapshots and withdrawals |
+//! | `licences`, `revalidation` | presenting and checking licences; learning of withdrawals |
+//! | `publishing`, `parcels` | snapshots and withdrawals; encrypted deliveries |
+//! | `evidence` | audit entries, and reports to publishers |
 //! | `versions`, `repair` | reusing and pruning other versions; crash recovery and verification |
 //! | `control`, `view` | what an operator does to transfers, and sees of them |
 
@@ -16,15 +18,19 @@ mod access;
 mod control;
 mod download;
 mod error;
+mod evidence;
 mod export;
 mod held;
 mod http_download;
+mod licences;
 mod origin;
+mod parcels;
 #[cfg(feature = "full")]
 mod publishing;
 mod registry;
 mod repair;
 mod request;
+mod revalidation;
 mod seeding;
 mod sources;
 mod status;
@@ -37,21 +43,24 @@ use std::time::Duration;
 
 use axep_bittorrent::discovery;
 use axep_bittorrent::discovery::Discovery;
-use axep_bittorrent::swarm::{Engine, EngineSettings, PeerIdentity, PeerStream};
+use axep_bittorrent::swarm::{AccessEvent, Engine, EngineSettings, PeerIdentity};
 use axep_core::object::InfoHash;
+use axep_core::quota::Quota;
 use axep_core::tasks::{Tasks, lock};
 use axep_proto::tracker::Traffic;
 use axep_store::{Folders, Store, SwarmSettings};
 pub use control::Adjustment;
 pub use error::TransferError;
+pub use evidence::UnreportedFetch;
 pub use held::is_members_only;
+pub use licences::{GivenLicence, HeldLicence};
 pub use origin::DownloadOrigin;
 #[cfg(feature = "full")]
 pub use publishing::{Snapshot, SnapshotOptions};
 pub use repair::{Damage, Integrity, verify_files};
 pub use request::DownloadRequest;
 pub use status::{LogLine, Transfer, TransferPeer, TransferState};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 pub use versions::Retention;
 
 use crate::overlay::Overlay;
@@ -62,6 +71,10 @@ const RESUME_DATA_TIMEOUT: Duration = Duration::from_millis(600);
 /// How often the upload and download totals are reported to the hubs.
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
+/// The incoming connections that have yet to say what they want, in all and of one member.
+const MAX_GREETINGS: usize = 2048;
+const MAX_GREETINGS_PER_MEMBER: usize = 128;
+
 /// How a node takes part in swarms.
 pub struct TransferOptions {
     /// Bytes per second, for all swarms together.
@@ -71,6 +84,8 @@ pub struct TransferOptions {
     /// The public peer port, the DHT and the HTTP client.
     pub outside: discovery::DiscoveryOptions,
     pub retention: Retention,
+    /// How often the hubs are asked for later records of all downloaded objects.
+    pub revalidation_period: Duration,
 }
 
 /// All of a node's swarms.
@@ -84,6 +99,9 @@ pub struct Transfers {
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
     access_list: Arc<access::AccessList>,
+    greetings: Quota<String>,
+    /// Signalled when content starts to move.
+    activity: Arc<Notify>,
     /// The operator's pause and rate settings for each transfer.
     controls: Mutex<HashMap<InfoHash, SwarmSettings>>,
     controls_changed: watch::Sender<()>,
@@ -101,23 +119,42 @@ impl Transfers {
         overlay: Arc<Overlay>,
         store: Store,
         folders: Folders,
-        TransferOptions { upload_limit, download_limit, outside, retention }: TransferOptions,
+        options: TransferOptions,
     ) -> Result<Arc<Self>, TransferError> {
+        let TransferOptions {
+            upload_limit,
+            download_limit,
+            outside,
+            retention,
+            revalidation_period,
+        } = options;
         let public = Arc::new(Mutex::new(HashSet::new()));
-        let access_list = Arc::<access::AccessList>::default();
+        let access_list = Arc::new(access::AccessList::new(overlay.clone()));
         let admit = Arc::new({
             let public = public.clone();
             let access_list = access_list.clone();
             let overlay = overlay.clone();
             move |who: &PeerIdentity, hash: &InfoHash| match who {
-                PeerIdentity::Authenticated(name) => access_list.admits(name, hash),
+                PeerIdentity::Authenticated(name) => access_list.admits(Some(name), hash),
                 PeerIdentity::Anonymous(_) => {
-                    overlay.is_log_usable() && lock(&public).contains(hash)
+                    overlay.is_log_usable()
+                        && lock(&public).contains(hash)
+                        && access_list.admits(None, hash)
                 }
             }
         });
         let engine = Engine::new(EngineSettings { upload_limit, download_limit, admit });
-        engine.set_access_observer(Box::new(access::audit_hook(store.clone())));
+        let activity = Arc::new(Notify::new());
+        engine.set_access_observer(Box::new({
+            let store = store.clone();
+            let activity = activity.clone();
+            move |who, hash, event| {
+                store.audit(evidence::audit_event(who, hash, event));
+                if event == AccessEvent::Served {
+                    activity.notify_one();
+                }
+            }
+        }));
         let transfers = Arc::new(Self {
             member: member.to_owned(),
             outside: Discovery::start(engine.clone(), outside)?,
@@ -127,6 +164,8 @@ impl Transfers {
             overlay,
             public,
             access_list,
+            greetings: Quota::new(MAX_GREETINGS, MAX_GREETINGS_PER_MEMBER),
+            activity,
             store,
             folders,
             retention,
@@ -135,12 +174,6 @@ impl Transfers {
         });
         transfers.recover_from_crash().await?;
         transfers.refresh_access(None).await?;
-        transfers
-            .tasks
-            .spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
-        transfers
-            .tasks
-            .spawn_critical("traffic report", transfers.clone().report_totals_periodically());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
@@ -149,6 +182,11 @@ impl Transfers {
             }
         }
         transfers.resume_downloads().await?;
+        let tasks = &transfers.tasks;
+        tasks.spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
+        tasks.spawn_critical("traffic report", transfers.clone().report_totals_periodically());
+        tasks.spawn_critical("active revalidation", transfers.clone().revalidate_active());
+        tasks.spawn_critical("revalidation", transfers.clone().revalidate_all(revalidation_period));
         Ok(transfers)
     }
 
@@ -163,11 +201,6 @@ impl Transfers {
         let saving = tokio::time::timeout(RESUME_DATA_TIMEOUT, self.save_resume_data());
         let _ = tokio::join!(saving, self.outside.stop());
         self.engine.shutdown().await;
-    }
-
-    /// Accepts an incoming BitTorrent connection from a member.
-    pub fn accept(&self, peer: PeerStream) {
-        self.engine.accept(peer);
     }
 
     /// The HTTP client for servers outside the network.

@@ -91,7 +91,7 @@ impl DownloadOrigin {
         let belongs_to_record = if is_members_only(metainfo) {
             metainfo.source() == Some(&format!("{}/{}", record.member, record.axoid))
         } else {
-            record.to.is_empty()
+            record.to.is_empty() && !record.terms.licensed
         };
         let matches = belongs_to_record
             && metainfo.name() == content.name

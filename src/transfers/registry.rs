@@ -163,6 +163,13 @@ impl TransferRegistry {
         lock(&self.downloads).values().cloned().collect()
     }
 
+    /// The downloads that are in their swarms.
+    pub fn fetching(&self) -> Vec<Arc<Download>> {
+        let mut all = self.all();
+        all.retain(|download| download.status.borrow().state == TransferState::Downloading);
+        all
+    }
+
     /// Takes the ended downloads of a swarm off the list.
     pub fn forget(&self, hash: InfoHash) {
         lock(&self.downloads).retain(|_, download| {

@@ -37,7 +37,7 @@ pub struct Damage {
     pub path: PathBuf,
     pub cause: String,
     /// The ID of the transfer that fetches it again, or why there is none.
-    pub refetch: Result<String, &'static str>,
+    pub refetch: Result<String, String>,
 }
 
 /// Hashes the files of `held` in `dir`, and returns their size and stamps, or what is wrong with
@@ -147,13 +147,19 @@ impl Transfers {
         let is_ours = dir == self.folders.inbox(&hash) || dir == self.folders.published(&hash);
         let refetch = match origin.or_else(|| link_to(&held)) {
             _ if custody == ContentState::Idle => {
-                Err("it is withdrawn: `unpublish --delete` removes it")
+                Err("it is withdrawn: `unpublish --delete` removes it".to_owned())
+            }
+            _ if self.access_list.removal(&hash).is_some() => {
+                Err("it is withdrawn or taken down, so it is not downloaded again".to_owned())
             }
             _ if !is_ours => {
-                Err("it is published in place: restore the files, or publish it again")
+                Err("it is published in place: restore the files, or publish it again".to_owned())
             }
-            Some(origin) => Ok(self.refetch(origin).await?),
-            None => Err("its origin is unknown: `axep get` it again"),
+            Some(origin) => match self.refetch(origin).await {
+                Err(denied @ TransferError::Denied(..)) => Err(denied.to_string()),
+                started => Ok(started?),
+            },
+            None => Err("its origin is unknown: `axep get` it again".to_owned()),
         };
         let path = dir.join(&held.name);
         Ok(Integrity::Damaged(Box::new(Damage { name: held.name, record, path, cause, refetch })))

@@ -24,6 +24,8 @@ pub struct DownloadRequest {
     pub only: Vec<String>,
     /// Whether exactly this version was requested, so that no later one may replace it.
     pub is_exact: bool,
+    /// The operator or the rule that asked for it.
+    pub(super) operator: Option<String>,
     /// The pieces that an earlier run of the node had downloaded.
     pub(super) resume: Option<ResumeData>,
 }
@@ -43,13 +45,23 @@ struct Stored {
     force: bool,
     only: Vec<String>,
     is_exact: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    operator: Option<String>,
     resume: Option<ResumeData>,
 }
 
 impl DownloadRequest {
     /// A download into the inbox alone.
     pub fn new(origin: DownloadOrigin) -> Self {
-        Self { origin, out: None, force: false, only: Vec::new(), is_exact: false, resume: None }
+        Self {
+            origin,
+            out: None,
+            force: false,
+            only: Vec::new(),
+            is_exact: false,
+            operator: axep_store::acting_operator(),
+            resume: None,
+        }
     }
 
     /// Whether all files are requested, as opposed to a selection.
@@ -71,7 +83,7 @@ impl DownloadRequest {
     }
 
     pub(super) fn encode(self) -> Bytes {
-        let Self { origin, out, force, only, is_exact, resume } = self;
+        let Self { origin, out, force, only, is_exact, operator, resume } = self;
         let origin = match origin {
             DownloadOrigin::Object(object) => {
                 StoredOrigin::Object(Bundle(vec![((), object.0.sealed)]))
@@ -82,11 +94,11 @@ impl DownloadRequest {
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
         };
-        cbor::encode(&Stored { origin, out, force, only, is_exact, resume })
+        cbor::encode(&Stored { origin, out, force, only, is_exact, operator, resume })
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { origin, out, force, only, is_exact, resume } =
+        let Stored { origin, out, force, only, is_exact, operator, resume } =
             cbor::decode_trusted(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
@@ -106,6 +118,6 @@ impl DownloadRequest {
                 DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads })
             }
         };
-        Ok(Self { origin, out, force, only, is_exact, resume })
+        Ok(Self { origin, out, force, only, is_exact, operator, resume })
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use axep_bittorrent::discovery::PeerSources;
 use axep_bittorrent::swarm::{Metainfo, Torrent};
-use axep_core::object::InfoHash;
+use axep_core::object::{Access, InfoHash};
 use axep_core::tasks::{blocking, lock};
 use axep_store::{Folders, HeldContent, StoreError};
 
@@ -13,15 +13,21 @@ use super::held::{is_members_only, stored_leads, unpack};
 
 impl Transfers {
     /// Seeds content to members, and also to outsiders if it is open and this node has a public port.
+    /// It does nothing if the content's object is withdrawn or taken down.
     pub fn seed(&self, held: &HeldContent) -> Result<(), StoreError> {
-        let (metainfo, stamps) = unpack(held)?;
         let dir = self.folders.resolve(&held.dir);
+        self.folders.clear_doubt(&dir);
+        if self.access_list.removal(&held.info_hash).is_some() {
+            return Ok(());
+        }
+        let (metainfo, stamps) = unpack(held)?;
         let leads = stored_leads(held)?;
         let is_public = !is_members_only(&metainfo) && self.outside.port().is_some();
-        self.folders.clear_doubt(&dir);
         let is_origin = dir != self.folders.inbox(&held.info_hash);
         let torrent = self.engine.seed(metainfo, dir, stamps);
-        torrent.set_super_seeding(is_origin);
+        // Super-seeding relies on peers that pass pieces on to each other.
+        let is_only_source = self.access_list.with(&held.info_hash, Access::hides_licensees);
+        torrent.set_super_seeding(is_origin && is_only_source != Some(true));
         self.join_swarm(&torrent, true, if is_public { leads } else { None });
         Ok(())
     }
@@ -75,6 +81,9 @@ impl Transfers {
         hash: &InfoHash,
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
+        if !self.access_list.admits(None, hash) {
+            return Ok(None);
+        }
         let held = self.store.content(hash).await?;
         let held = held.filter(|held| held.peer_sources.is_some() && !self.control(hash).paused);
         self.intact_file(held, path, |metainfo| !is_members_only(metainfo)).await

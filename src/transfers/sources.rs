@@ -113,6 +113,9 @@ impl Transfers {
         if let Some(held) = self.store.content(&hash).await? {
             return Ok(Some(unpack(&held)?.0));
         }
+        if let Some((signed, _)) = origin.object() {
+            self.check_access(&signed.record).await?;
+        }
         if self.overlay.hubs().is_empty() && self.overlay.mesh_size().is_none()
             || self.overlay.peers(hash).await.is_ok_and(|peers| peers.is_empty())
         {
@@ -151,6 +154,9 @@ impl Transfers {
             return Ok(known);
         }
         goal.only = Some(BTreeSet::new());
+        if let Some((signed, _)) = origin.object() {
+            self.restrict_swarm(&signed.record).await?;
+        }
         let torrent = self.engine.download(goal);
         let with_outsiders = leads.is_some();
         if with_outsiders {
@@ -188,7 +194,8 @@ impl Transfers {
             match self.overlay.connect_to_peer(&peer, wants_relay).await {
                 Ok((member, stream)) => {
                     tracing::debug!(member = %member.name, "connected to a source");
-                    let stream = Box::new(self.overlay.guard(&member, stream));
+                    let mut stream = Box::new(self.overlay.guard(&member, stream));
+                    self.present_licence(torrent.info_hash(), &member.name, &mut stream).await?;
                     torrent.connect(PeerStream {
                         who: PeerIdentity::Authenticated(member.name),
                         stream,

@@ -28,12 +28,14 @@ pub enum TransferState {
     Done,
     /// It has stopped. `error` says why.
     Failed,
+    /// It is complete and no longer offered, because its object is withdrawn or taken down.
+    Withdrawn,
 }
 
 impl TransferState {
     /// Whether the transfer has completed or failed, so that there is nothing more to wait for.
     pub fn has_ended(self) -> bool {
-        matches!(self, Self::Seeding | Self::Done | Self::Failed)
+        matches!(self, Self::Seeding | Self::Done | Self::Failed | Self::Withdrawn)
     }
 }
 

@@ -146,12 +146,12 @@ impl Transfers {
         log_prune_failure(pruned.await);
     }
 
-    async fn discard(&self, hash: InfoHash, dir: PathBuf) -> Result<(), TransferError> {
+    pub(super) async fn discard(&self, hash: InfoHash, dir: PathBuf) -> Result<(), TransferError> {
         self.leave_swarm(hash).await;
         self.registry.forget(hash);
         let folders = self.folders.clone();
         blocking(move || Folders::remove(&dir).map(|()| folders.clear_doubt(&dir))).await?;
-        tracing::info!(info_hash = %hash, "removed the files of an old version");
+        tracing::info!(info_hash = %hash, "removed the files of a version");
         Ok(())
     }
 }

@@ -202,6 +202,10 @@ impl Transfers {
         if let DownloadOrigin::File(file) = origin {
             view.observe_file(file, &lock(&download.http), in_detail);
         }
+        if state == TransferState::Seeding && self.access_list.removal(&hash).is_some() {
+            view.state = TransferState::Withdrawn;
+            view.error = None;
+        }
         Transfer { progress: if whole { 1.0 } else { view.progress }, ..view }
     }
 
@@ -211,7 +215,10 @@ impl Transfers {
         let path = Some(self.folders.resolve(&dir).join(&name));
         let mut view =
             Transfer::new(transfer_id(&info_hash), Some(info_hash), name, TransferState::Seeding);
-        view.observe(&self.engine.torrent(&info_hash)?, in_detail);
+        match self.access_list.removal(&info_hash) {
+            Some(_) => view.state = TransferState::Withdrawn,
+            None => view.observe(&self.engine.torrent(&info_hash)?, in_detail),
+        }
         Some(Transfer { path, progress: 1.0, ..view.of_object(object) })
     }
 }

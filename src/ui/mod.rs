@@ -19,8 +19,9 @@ macro_rules! assets {
 
 const ASSETS: &[(&str, &str)] = assets! {
     "index.html" "icon.svg" "base.css" "pages.css"
-    "api.js" "charts.js" "dom.js" "fields.js" "format.js" "hits.js" "live.js" "main.js" "widgets.js"
-    "pages/collection.js"
+    "api.js" "charts.js" "dom.js" "fields.js" "format.js" "hits.js" "live.js" "main.js" "trade.js"
+    "upload.js" "widgets.js"
+    "pages/collection.js" "pages/deliveries.js" "pages/licences.js" "pages/report.js"
     "pages/mappings.js" "pages/members.js" "pages/network.js" "pages/news.js" "pages/object.js"
     "pages/operators.js" "pages/publish.js" "pages/rules.js" "pages/search.js" "pages/settings.js"
     "pages/sign-in.js" "pages/tracker.js" "pages/transfers.js"

@@ -9,6 +9,7 @@ type PieceRanges = [number, number][];
 
 /** The parsed URL fragment of the page that is shown. The signal is aborted when the user leaves the page. */
 interface Route { parts: string[]; params: URLSearchParams; signal: AbortSignal }
+interface Paged { element: HTMLElement; reload: () => Promise<void> }
 type Page = (route: Route) => Promise<Child>;
 
 interface Session { operator: string; access: Access; full: boolean }
@@ -33,6 +34,8 @@ interface Hit {
   axoid: string; version: number; publisher: string; published: string; filename: string | null;
   size: number | null; info_hash: string | null; open: boolean; to: string[]; metadata: Metadata;
   grants: Grant[]; sources: string[]; hubs: string[]; found_in: string[];
+  licensed?: boolean; not_before?: string; expires?: string; distributors?: string[]; shared?: boolean;
+  withdrawn?: boolean; taken_down?: boolean;
 }
 interface Results {
   hits: Hit[]; complete: boolean; truncated: boolean; silent_hubs: string[]; answered_hubs: string[];
@@ -47,6 +50,25 @@ interface ObjectFile { path: string; size: number; url: string | null; preview: 
 interface Published {
   axoid: string; version: number; changed: boolean; warnings: string[]; delivery: { state: string; reason?: string };
 }
+
+interface LicenceRequest {
+  id: string; axoid: string; title: string | null; member: string; publisher: string; incoming: boolean;
+  state: string; grant: Grant | null; note: string; reason: string | null; requested: string;
+}
+interface Licence {
+  axoid: string; title: string | null; publisher: string; member: string; grant: Grant | null; until: string | null;
+  last_version: number | null; ended: boolean; revoked: boolean; warning?: string;
+}
+interface Delivery {
+  id: string; axoid: string; title: string | null; name: string; size: number; from: string; to: string;
+  incoming: boolean; state: string; progress: number; note: string; reason: string | null; offered: string;
+  received: string | null; notified: boolean; held_by: string | null; held_until: string | null; transfer: string | null;
+}
+interface ReportRow {
+  axoid: string | null; title: string | null; member: string | null; licences: number; licences_in_force: number;
+  fetches: number; bytes: number; last_fetch: string | null;
+}
+interface TakenDown { axoid: string; publisher: string; time: string; reason: string }
 
 interface Transfer {
   id: string; info_hash: string | null; axoid: string | null; version: number | null; publisher: string | null;

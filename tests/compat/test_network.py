@@ -76,6 +76,36 @@ class MixedNetwork(unittest.TestCase):
         self.assertIn("the adverts of far are no longer signed", near.server.log.read_text())
         self.assertNotIn("forged", near.server.log.read_text() + far.server.log.read_text())
 
+    def test_old_nodes_get_nothing_licensed_and_trade_crosses_an_old_hub(self):
+        near = self.sandbox.found(NEW, "near", "links.hubs=1")
+        middle = self.join_only(near, "middle", "hub", near, OLD)
+        far = self.join_only(middle, "far", "hub", near, NEW)
+        studio = self.join_only(near, "studio", "leaf", near)
+        buyer = self.join_only(far, "buyer", "consumer", near)
+        old = self.join_only(near, "old", "consumer", near, OLD)
+        old.run("follow", "studio")
+        master = self.sandbox.random_file("master.bin")
+        licensed = studio.run("publish", master, "--licensed")["axoid"]
+        embargoed = studio.run("publish", master, "--not-before=2099-01-01")["axoid"]
+        free = studio.run("publish", self.sandbox.random_file("free.bin"))["axoid"]
+        studio.run("licence", "add", licensed, "old")
+        self.wait_for_news(old, axoid=free)
+        for node in [old, middle]:
+            node.wait_for_hits("*", {free: 1})
+            for axoid in [licensed, embargoed]:
+                self.assertNotEqual(node.attempt("get", axoid, "--timeout=5s")[0], 0)
+
+        buyer.wait_for_hits("*", {free: 1, licensed: 1, embargoed: 1})
+        request = buyer.run("request", licensed)["id"]
+        wait_until("the request has arrived", lambda: studio.run("requests"))
+        studio.run("approve", request)
+        wait_until("the licence has arrived", lambda: buyer.run("licence", "list"))
+        self.fetch(buyer, licensed, master)
+        delivery = studio.run("send", master, "--to=buyer")["id"]
+        wait_until("the offer has arrived", lambda: buyer.run("deliveries"))
+        buyer.run("accept", delivery)
+        wait_until("the receipt has arrived", lambda: studio.attempt("receipt", delivery)[0] == 0)
+
     def route_between(self, hubs, word, publishers):
         """Every hub finds each new record, and skips all hubs for a word that none has."""
         records = {hub.run("publish", f"--set=title={word}")["axoid"]: 1 for hub in publishers}
@@ -101,9 +131,9 @@ class MixedNetwork(unittest.TestCase):
         self.do_the_main_job(founder, far_hub, leaf, consumer)
         self.assertEqual(consumer.run("status")["hubs"], [far_hub.name])
 
-    def join_only(self, hub, name, role, founder):
+    def join_only(self, hub, name, role, founder, program=None):
         settings = ["webcaches=", "links.hubs=1", f"hubs={hub.first_status['listen']}"]
-        node = self.sandbox.join(hub.program, name, role, founder, *settings)
+        node = self.sandbox.join(program or hub.program, name, role, founder, *settings)
         self.assertEqual(node.run("status")["hubs"], [hub.name])
         return node
 

@@ -14,6 +14,7 @@ options = webdriver.ChromeOptions()
 options.binary_location = "/usr/bin/chromium"
 for flag in ["headless=new", "no-sandbox", "disable-background-networking", "window-size=1280,900"]:
     options.add_argument(f"--{flag}")
+options.add_experimental_option("prefs", {"download.default_directory": given["saved"]})
 options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
 browser = webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
 
@@ -77,7 +78,7 @@ def publish():
 
 def see_every_page(width):
     titles = texts("nav a")
-    assert len(titles) == 14, titles
+    assert len(titles) == 17, titles
     browser.set_window_size(width, 900)
     for title in titles:
         press("Menu")
@@ -97,7 +98,7 @@ def read_only():
 
 def search():
     browser.get(given["viewer"])
-    expect("nav a", ["Search", "News", "Downloads"])
+    expect("nav a", ["Search", "News", "Downloads", "Deliveries", "Licences"])
     find(".box input").send_keys("creator:turner", Keys.ENTER)
     expect(".coverage", ["2 hits. 1 hub answered."])
     press("Follow this search")
@@ -130,12 +131,67 @@ def download():
     assert steadily("pieces", lambda: find(".pieces").get_attribute("aria-label")) == "1 of 1 pieces"
 
 
+def confirm(text):
+    click(f"//dialog//button[.='{text}']")
+    until("the dialog has closed", lambda: not all_of("dialog"))
+
+
+def trade():
+    """The hub lists a master and sends a file. The viewer's session has lasted from before."""
+    viewer = browser.current_url.split("#")[0]
+    browser.get(given["hub_again"])
+    hub = browser.current_url.split("#")[0]
+    visit("Publish")
+    browser.find_element(By.CSS_SELECTOR, "input[type=file]").send_keys(given["file"])
+    find("[name=title]").send_keys("Master")
+    Select(find("select")).select_by_value("true")
+    click("form [type=submit]")
+    expect("h1", ["Master"])
+    master = browser.current_url.removeprefix(hub)
+    visit("Deliveries")
+    press("Send files")
+    find("[name=to]").send_keys("viewer")
+    find("[name=note]").send_keys(given["title"])
+    browser.find_element(By.CSS_SELECTOR, "input[type=file]").send_keys(given["file"])
+    press("Send")
+    expect("td .badge", ["offered"])
+
+    browser.get(viewer + master)
+    press("Request a licence")
+    find("[name=note]").send_keys(given["title"])
+    confirm("Send the request")
+    visit("Deliveries")
+    press("Accept")
+    expect("td .badge", ["received"])
+    press("Receipt")
+
+    browser.get(hub)
+    visit("Licences")
+    expect("td p", [given["title"]])
+    press("Approve")
+    confirm("Yes, approve")
+    expect("td .badge", ["approved", "in force"])
+    browser.get(viewer + master)
+    press("Download")
+    find(".preview img")
+
+    browser.get(hub)
+    visit("Licences")
+    press("Revoke")
+    confirm("Yes, revoke it")
+    expect("td .badge", ["approved", "revoked"])
+    browser.get(hub + "#/report?by=member")
+    until("all is counted", lambda: browser.refresh() or find("td") and texts("td")[:4] == ["viewer", "1", "0", "3"])
+    assert len(browser.find_elements(By.CSS_SELECTOR, "script, img[src=x]")) == 1
+
+
 try:
     publish()
     see_every_page(width=400)
     read_only()
     search()
     download()
+    trade()
     # A query that is half typed may be refused.
     errors = [it for it in browser.get_log("browser") if "/conversions" not in it["message"]]
     assert errors == [], errors

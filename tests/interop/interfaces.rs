@@ -29,7 +29,7 @@ fn token(node: &Node, access: &str) -> Value {
 
 #[test]
 #[ignore = "needs chromium, chromium-driver, selenium and a network namespace"]
-fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
+fn in_chromium_one_member_publishes_and_another_searches_downloads_and_trades() {
     let sandbox = Sandbox::new();
     let isolated = Isolated::check();
     let hub = sandbox.found("hub", &[]);
@@ -42,10 +42,14 @@ fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
     let given = json!({
         "hub": hub.json(&["open"])["url"], "viewer": viewer.json(&["open"])["url"],
         "reader": token(&hub, "read"), "file": sandbox.write("still.gif", gif), "title": HOSTILE,
+        "hub_again": hub.json(&["open"])["url"], "saved": sandbox.path("saved"),
     });
     run(isolated, "browse.py", given);
 
-    let inbox = viewer.json(&["search", "*", "--source", "inbox"]);
+    let delivery = viewer.json(&["deliveries"])[0]["id"].as_str().unwrap().to_owned();
+    let saved = std::fs::read_to_string(sandbox.path(&format!("saved/receipt-{delivery}-viewer.txt")));
+    assert_eq!(saved.unwrap(), hub.run(&["receipt", &delivery]).out);
+    let inbox = viewer.json(&["search", "grant(action=print)", "--source", "inbox"]);
     assert_eq!(titles(&inbox), [HOSTILE]);
     assert_eq!(inbox["hits"][0]["grants"], json!([{ "action": "print", "price": "4.50" }]));
     assert_eq!(viewer.fetch(&[inbox["hits"][0]["axoid"].as_str().unwrap()]), gif);

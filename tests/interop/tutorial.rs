@@ -12,6 +12,17 @@ fn word_from<'a>(text: &'a str, start: &str) -> Option<&'a str> {
     text[text.find(start)?..].split_whitespace().next()
 }
 
+/// Runs the commands of docs/guides/deliveries.md.
+fn check_with_openssl(sandbox: &Sandbox, receipt: &str) -> Output {
+    let page = include_str!("../../docs/guides/deliveries.md");
+    let section = page.split_once("### With OpenSSL").unwrap().1;
+    let script = section.split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
+    let authority = std::fs::read(sandbox.path("acme/.local/share/axep/authority.pem")).unwrap();
+    sandbox.write("auditor/authority.pem", authority);
+    sandbox.write("auditor/receipt.txt", receipt);
+    Output::of(Command::new("sh").args(["-ec", script]).current_dir(sandbox.path("auditor")))
+}
+
 #[test]
 #[ignore = "needs root and a network namespace"]
 fn the_tutorial_works_as_it_is_written() {
@@ -20,7 +31,8 @@ fn the_tutorial_works_as_it_is_written() {
     let names = ["acme", "studio", "viewer"];
     let hosts =
         HashMap::<_, _>::from_iter(names.into_iter().zip([1, 2, 3].map(|n| internet.host(n))));
-    sandbox.write("studio/low-tide.mkv", "first cut");
+    let files = ["low-tide.mkv", "master.mov", "subtitles.srt"];
+    files.iter().for_each(|name| drop(sandbox.write(&format!("studio/{name}"), name)));
     let program = std::path::Path::new(env!("CARGO_BIN_EXE_axep")).parent().unwrap().display();
     let path = format!("{program}:{}", std::env::var("PATH").unwrap());
     // What the reader has to fill in.
@@ -62,15 +74,23 @@ fn the_tutorial_works_as_it_is_written() {
             } else if line.contains(" publish ")
                 && let Some(axoid) = word_from(&out, "urn:axmedis:")
             {
-                blanks.push((
-                    "0b0e7f5a".to_owned(),
-                    axoid.rsplit(':').next().unwrap()[..8].to_owned(),
-                ));
+                let blank = if line.contains("--licensed") { "7c41d2e9" } else { "0b0e7f5a" };
+                blanks.push((blank.to_owned(), axoid.rsplit(':').next().unwrap()[..8].to_owned()));
+            }
+            for (blank, before) in [("REQUEST", "The request is "), ("DELIVERY", "the delivery ")] {
+                if let Some((_, id)) = out.split_once(before) {
+                    blanks.push((blank.to_owned(), id[..8].to_owned()));
+                }
             }
             printed += &out;
         }
     }
     assert_eq!(nodes.len(), 3);
-    assert_eq!(std::fs::read(sandbox.path("viewer/films/low-tide.mkv")).unwrap(), b"first cut");
+    let read = |path: &str| std::fs::read_to_string(sandbox.path(path)).unwrap();
+    assert_eq!(files.map(|name| read(&format!("viewer/films/{name}"))), files);
+    let receipt = read("studio/receipt.txt");
+    let checked = check_with_openssl(&sandbox, &receipt);
+    assert!(checked.code == 0 && checked.out.replace(' ', "").contains("CN=viewer"), "{checked:?}");
+    assert_ne!(check_with_openssl(&sandbox, &receipt.replace("subtitles", "feature")).code, 0);
     assert!(printed.contains("/#/sign-in/"), "{printed}");
 }

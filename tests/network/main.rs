@@ -55,4 +55,5 @@ mod text_encodings;
 mod torrent;
 mod torrent_sources;
 mod tracker;
+mod trade;
 mod versions;

@@ -53,6 +53,18 @@ impl Trust {
         })))
     }
 
+    /// Trusts the authority that has this certificate. No revocation is known at first.
+    pub fn of_authority(authority: &Certificate) -> Result<Self, Error> {
+        Self::new(authority.der())
+    }
+
+    /// Whether the authority itself made `signature` over `message`.
+    #[must_use]
+    pub fn is_signed_by_authority(&self, message: &[u8], signature: &[u8]) -> bool {
+        let key = ParsedPublicKey::new(&ED25519, self.0.public_key);
+        key.is_ok_and(|key| key.verify_sig(message, signature).is_ok())
+    }
+
     /// Checks that the authority issued `certificate` to a member, and has not revoked it.
     ///
     /// The dates are not checked, because a record outlives the certificate that signed it.

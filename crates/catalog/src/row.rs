@@ -26,6 +26,9 @@ pub struct Row {
     /// Whether outsiders may have it. If this is absent, the object stays as it is.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub open: Option<bool>,
+    /// Whether its files need a licence. If this is absent, the object stays as it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub licensed: Option<bool>,
     /// A file or folder to publish with it, by its absolute path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<PathBuf>,

@@ -62,6 +62,10 @@ functions! {
     WATCH = 0xFFFF_0109;
     /// Tells a member which of its channels may have new items.
     HINT = 0xFFFF_010A;
+    /// Posts or collects signed messages, which hubs hold for their recipients.
+    MAIL = 0xFFFF_010B;
+    /// Takedowns and revoked licences, which every node keeps.
+    BULLETINS = 0xFFFF_0211;
     /// A keep-alive on a link over TCP.
     KEEP_ALIVE = 0xFFFF_0230;
     /// Gives the reason for closing a link over TCP.
@@ -80,7 +84,8 @@ functions! {
     RECERTIFY = 0xFFFF_0110;
     /// The authority's revocation list.
     REVOCATIONS = 0xFFFF_0210;
-    /// Tells a member that the network is ahead of its log, or that its home is running twice.
+    /// Tells a member that it has mail, that the network is ahead of its log, or that its home is
+    /// running twice.
     NOTICE = 0xFFFF_0220;
 }
 

@@ -8,6 +8,7 @@ extern crate self as axep_core;
 
 pub mod backoff;
 pub mod cbor;
+pub mod document;
 pub mod fair_queue;
 #[doc(hidden)]
 pub mod fixture;
@@ -22,3 +23,4 @@ pub mod quota;
 pub mod sanitize;
 pub mod tasks;
 pub mod text;
+pub mod time;

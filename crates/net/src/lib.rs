@@ -6,3 +6,4 @@
 pub mod fuzzing;
 pub mod http;
 pub mod link;
+pub mod parcel;

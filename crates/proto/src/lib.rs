@@ -16,6 +16,7 @@ pub mod holding;
 #[cfg(feature = "hub")]
 pub mod hub;
 pub mod log;
+pub mod mail;
 pub mod messages;
 pub mod recovery;
 pub mod release;

@@ -2,8 +2,10 @@
 
 /// Features of the overlay and of records. A record lists those that it needs in `requires`.
 pub mod feature {
-    /// Records that are restricted to named members.
-    pub const RESTRICTED: &str = "to";
+    pub use axep_core::object::feature::{DATES, LICENSED, RESTRICTED};
+
+    /// Signed messages between members, takedowns and revoked licences.
+    pub const MAIL: &str = "mail";
     /// A hub keeps and exchanges [retractions](crate::retractions), and reports on its copy of a
     /// log to the publisher.
     pub const RETRACTIONS: &str = "retractions";
@@ -14,8 +16,15 @@ pub mod feature {
 }
 
 /// The features of this release.
-const FEATURES: [&str; 4] =
-    [feature::RESTRICTED, feature::RETRACTIONS, feature::REPLICAS, feature::OPAQUE_RECORDS];
+const FEATURES: [&str; 7] = [
+    feature::RESTRICTED,
+    feature::LICENSED,
+    feature::DATES,
+    feature::MAIL,
+    feature::RETRACTIONS,
+    feature::REPLICAS,
+    feature::OPAQUE_RECORDS,
+];
 
 /// Limits on what a peer may say of itself.
 const MAX_FEATURES: usize = 32;

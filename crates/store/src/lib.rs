@@ -22,18 +22,22 @@ mod sql;
 
 pub use content::{FileError, Folders, copy_files, create_private, same_bytes, sync_folder};
 pub use database::Store;
-pub use database::audit::{AuditAction, AuditEntry, AuditEvent, AuditFilter};
+pub use database::audit::{
+    AuditAction, AuditEntry, AuditEvent, AuditFilter, acting_as, acting_operator,
+};
+pub use database::bulletins::StoredBulletin;
 pub use database::feeds::follows::Followed;
 pub use database::feeds::news::{
     ExternalItem, IngestMode, NewsFetchState, NewsSubject, StoredNews,
 };
 pub use database::hubs::KnownHub;
+pub use database::ledger::{LedgerChange, LedgerEntry, LedgerFilter, LedgerKey};
+pub use database::mail::{HeldMessage, OutgoingMessage};
 pub use database::members::{RegisteredMember, StoredInvitation};
 pub use database::oai::datestamps::Datestamp;
 pub use database::oai::items::{OaiListEntry, OaiRange};
 pub use database::read_only::ReadOnlyDatabase;
 pub use database::records::Collection;
-pub use database::records::access::SwarmAccess;
 pub use database::records::changes::CollectionChanges;
 pub use database::records::library::{LibraryEntry, StoredMapping};
 pub use database::records::read::{ContentFilter, LogRange, is_page_full};

@@ -2,7 +2,7 @@
 
 use axum::body::Body;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use tokio_util::io::ReaderStream;
 
 use crate::api::auth::Reader;
@@ -30,11 +30,16 @@ impl Media for Catalogue {
 async fn export(node: Reader, Json(export): Json<Export>) -> Result<Raw<Catalogue>, Error> {
     let media_type = export.format.media_type();
     let (file, exported) = node.export(export).await?;
+    let summary = [(SUMMARY_HEADER, serde_json::to_string(&exported).map_err(Error::failed)?)];
+    Ok(Raw(Catalogue, (summary, file_response(file, media_type)?).into_response()))
+}
+
+/// Streams a temporary file.
+pub(super) fn file_response(file: std::fs::File, media_type: &str) -> Result<Response, Error> {
     let headers = [
-        (CONTENT_TYPE.as_str(), media_type.to_owned()),
-        (CONTENT_LENGTH.as_str(), file.metadata().map_err(Error::failed)?.len().to_string()),
-        (SUMMARY_HEADER, serde_json::to_string(&exported).map_err(Error::failed)?),
+        (CONTENT_TYPE, media_type.to_owned()),
+        (CONTENT_LENGTH, file.metadata().map_err(Error::failed)?.len().to_string()),
     ];
     let chunks = ReaderStream::with_capacity(tokio::fs::File::from(file), CHUNK_BYTES);
-    Ok(Raw(Catalogue, (headers, Body::from_stream(chunks)).into_response()))
+    Ok((headers, Body::from_stream(chunks)).into_response())
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{List, Reply};
 use crate::api::auth::Admin;
 use crate::api::json::Json;
+use crate::api::openapi::{Media, Raw};
 use crate::api::paging::Paging;
 use crate::api::route_table::routes;
 use crate::error::Error;
@@ -22,7 +23,8 @@ routes! { "upkeep" under "/api/v1":
     GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";
     POST "/verify" verify "Hash all that is held, and fetch again what is damaged";
     POST "/backups" back_up "Copy the home into a new folder";
-    GET "/audit" audit "Who has published, fetched, joined and been refused";
+    GET "/audit" audit "Who has published, licensed, fetched, joined and been refused";
+    POST "/audit/export" export_audit "The audit log as a signed file";
     GET "/settings" list_settings "The keys of config.toml";
     POST "/settings/{key}" change_setting "Change a key, from the next start";
 }
@@ -75,6 +77,27 @@ async fn back_up(
 
 async fn audit(node: Admin, Query(filter): Query<AuditFilter>) -> Reply<Vec<AuditEntry>> {
     node.audit(filter).await.map(Json)
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuditExport {
+    /// Leave out the entries up to this number.
+    pub after: u64,
+}
+
+struct SignedLog;
+
+impl Media for SignedLog {
+    const TYPES: &[&str] = &["text/plain"];
+}
+
+async fn export_audit(
+    node: Admin,
+    Json(export): Json<AuditExport>,
+) -> Result<Raw<SignedLog>, Error> {
+    let file = node.export_audit(export.after).await?;
+    Ok(Raw(SignedLog, super::catalogues::file_response(file, "text/plain; charset=utf-8")?))
 }
 
 async fn list_settings(node: Admin, page: Paging) -> List<ConfigKey> {

@@ -14,7 +14,10 @@ pub mod publishing;
 #[cfg(feature = "full")]
 mod rules;
 mod search;
+#[cfg(feature = "full")]
+mod selling;
 mod sign_in;
+pub mod trade;
 pub mod transfers;
 
 use super::paging::Page;
@@ -35,6 +38,9 @@ pub(super) fn guarded() -> RouteTable {
         publishing::routes(),
         catalogues::routes(),
         transfers::routes(),
+        trade::routes(),
+        #[cfg(feature = "full")]
+        selling::routes(),
         follows::routes(),
         library::routes(),
         #[cfg(feature = "full")]

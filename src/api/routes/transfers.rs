@@ -36,9 +36,15 @@ pub(super) struct DeleteQuery {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct WaitQuery {
-    /// How long to wait for the end of a download, up to a minute.
+pub(super) struct WaitQuery {
+    /// How long to wait for its end, up to a minute.
     wait_ms: u64,
+}
+
+impl WaitQuery {
+    pub fn timeout(&self) -> Duration {
+        Duration::from_millis(self.wait_ms).min(MAX_WAIT)
+    }
 }
 
 async fn list_transfers(node: Reader, page: Paging) -> List<Transfer> {
@@ -60,7 +66,7 @@ async fn transfer(
     Path(id): Path<String>,
     Query(wait): Query<WaitQuery>,
 ) -> Reply<Transfer> {
-    node.transfer(&id, Duration::from_millis(wait.wait_ms).min(MAX_WAIT)).await.map(Json)
+    node.transfer(&id, wait.timeout()).await.map(Json)
 }
 
 async fn adjust(

@@ -184,7 +184,10 @@ fn peers(transfer: &Transfer) -> Value {
 }
 
 fn download_status(transfer: Transfer) -> Value {
-    let is_whole = matches!(transfer.state, TransferState::Seeding | TransferState::Done);
+    let is_whole = matches!(
+        transfer.state,
+        TransferState::Seeding | TransferState::Done | TransferState::Withdrawn
+    );
     let eta = if is_whole { Some(0) } else { transfer.seconds_left };
     Value::Elements(vec![
         ("downloadPercentage", Value::text((transfer.progress * 1000.0).floor() / 10.0)),

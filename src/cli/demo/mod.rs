@@ -1,7 +1,8 @@
-//! `demo`: a whole network that publishes, searches, downloads and updates.
+//! `demo`: a whole network that publishes, searches, downloads, updates, licenses and delivers.
 //! Each line reports what was observed.
 
 mod testbed;
+mod trade;
 
 use std::fs;
 use std::path::Path;
@@ -94,6 +95,8 @@ async fn run_steps(testbed: &mut Testbed, out: &mut Output) -> Outcome {
     search(&members, &mut narrator).await?;
     download(testbed, &members, film, &mut narrator).await?;
     update(testbed, &members, film, &mut narrator).await?;
+    trade::license(testbed, &members, &mut narrator).await?;
+    trade::deliver(testbed, &members, &mut narrator).await?;
     reject_outsider(testbed, &members, &mut narrator).await?;
     let seconds = start.elapsed().as_secs_f64();
     narrator.say("Done", format!("Every step worked, in {seconds:.1} s."))?;

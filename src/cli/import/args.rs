@@ -68,6 +68,8 @@ pub struct Import {
     #[arg(long, conflicts_with = "to")]
     to_all: bool,
     #[command(flatten)]
+    terms: crate::cli::terms::TermsArgs,
+    #[command(flatten)]
     pub selection: HarvestSelection,
 }
 
@@ -135,6 +137,7 @@ impl Import {
             claim: if self.catalogue.is_some() { Claim::All } else { Claim::Tentative },
             to: (self.to_all || !self.to.is_empty()).then(|| self.to.clone()),
             open: self.open,
+            terms: self.terms.change(),
             strict: self.strict,
             ..Batch::default()
         }

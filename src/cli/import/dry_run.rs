@@ -91,12 +91,13 @@ fn rejection_reason(row: &Row) -> Option<String> {
 }
 
 fn show(place: EntryLocation, row: &Row, out: &mut Output) -> Result<(), Failure> {
-    let Row { axoid, metadata, grants, to, open, path, .. } = row;
+    let Row { axoid, metadata, grants, to, open, licensed, path, .. } = row;
     let mut lines = Vec::from_iter(axoid.map(|axoid| ("axoid", axoid.to_string())));
     lines.extend(crate::cli::search::fields(metadata));
     lines.extend(grants.iter().flatten().map(|grant| ("grant", grant.to_string())));
     lines.extend((!to.is_empty()).then(|| ("only for", to.join(", "))));
     lines.extend((*open == Some(true)).then(|| ("open", "to anybody".to_owned())));
+    lines.extend((*licensed == Some(true)).then(|| ("files", "need a licence".to_owned())));
     lines.extend(path.iter().map(|path| ("file", path.display().to_string())));
     out.line(place)?;
     out.table(["", ""], lines.into_iter().map(|(label, value)| [format!("  {label}"), value]))

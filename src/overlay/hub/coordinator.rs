@@ -37,10 +37,10 @@ const HITS_IN_FLIGHT: usize = 16_000;
 const MIN_HITS_PER_HUB: usize = 50;
 
 /// A member's request, before its recipients are known.
-struct MemberRequest<'a> {
+pub(super) struct MemberRequest<'a> {
     function: Function,
-    requester: &'a Name,
-    body: Bytes,
+    pub requester: &'a Name,
+    pub body: Bytes,
     timeout: Duration,
 }
 
@@ -67,6 +67,7 @@ impl Hub {
         Ok(match function {
             Function::AX_QUERY => reply(self.gather_hits(incoming).await),
             Function::HISTORY => reply(self.gather_history(incoming).await),
+            Function::MAIL => reply(self.gather_mail(incoming).await),
             Function::PEERS => reply(self.gather_peers(incoming).await),
             _ if WhoRequest::wants_detail(&incoming.body) => {
                 reply(self.gather_details(incoming).await)
@@ -116,7 +117,7 @@ impl Hub {
     }
 
     /// Sends the request, and passes each hub's response to `each` as it arrives.
-    async fn collect_responses<T: DeserializeOwned>(
+    pub(super) async fn collect_responses<T: DeserializeOwned>(
         &self,
         MemberRequest { function, requester, body, timeout }: MemberRequest<'_>,
         recipients: Recipients,

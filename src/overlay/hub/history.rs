@@ -18,6 +18,14 @@ impl Hub {
         requester: &str,
         request: HistoryRequest,
     ) -> Result<HistoryResponse, Refusal> {
+        if !request.newer_than.is_empty() {
+            let known = &request.newer_than[..request.newer_than.len().min(MAX_HISTORY)];
+            let newer =
+                self.parts.store.newer_records(requester, &request.member, known, PAGE_BYTES);
+            let newer = newer.await.map_err(Refusal::failed)?.into_iter();
+            let records = Bundle(newer.map(|sealed| (0, sealed)).collect());
+            return Ok(HistoryResponse { records, ..Default::default() });
+        }
         let HistoryRequest { member, axoid, before, after, above, copies, duplicate, .. } = request;
         let log = self.log_of(&member).unwrap_or_default();
         let whole = log.position.seq;

@@ -98,12 +98,13 @@ impl Hub {
         Ok(())
     }
 
-    /// The keys that stand for swarms, publishers and restricted entries, and not for records.
+    /// The keys that stand for swarms, publishers, mail and restricted entries, and not for records.
     fn service_keys(&self) -> Vec<u64> {
         let mut keys = vec![publisher_key(&self.parts.name)];
         keys.extend(lock(&self.leases).iter().map(|(member, _)| publisher_key(member)));
         keys.extend(lock(&self.tracker).swarms().map(swarm_key));
         keys.extend(lock(&self.restricted_keys).keys());
+        keys.extend(self.mail_keys());
         keys
     }
 }

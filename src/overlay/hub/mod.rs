@@ -10,6 +10,7 @@ mod expiry;
 mod hints;
 mod history;
 mod log_writer;
+mod mail;
 mod maintenance;
 mod membership;
 mod responder;
@@ -82,6 +83,7 @@ pub struct Hub {
     rates: Mutex<LruCache<String, TokenBucket>>,
     writes: mpsc::Sender<log_writer::QueuedWrite>,
     refreshes: maintenance::Refreshes,
+    mail: mail::MailState,
     /// Set on the hub that holds the authority.
     renewer: OnceLock<membership::Renewer>,
 }
@@ -112,6 +114,7 @@ impl Hub {
             rates: Mutex::new(LruCache::new(MAX_RATE_LIMITED_MEMBERS)),
             writes,
             refreshes: maintenance::Refreshes::default(),
+            mail: mail::MailState::default(),
             renewer: OnceLock::new(),
         });
         let mut maintenance = SummaryMaintenance::new(Instant::now());
@@ -126,6 +129,7 @@ impl Hub {
         tasks.spawn_critical("swarm tracker", hub.clone().track_own_swarms());
         tasks.spawn_critical("own interests", hub.clone().watch_own());
         tasks.spawn_critical("hint sender", hub.clone().send_hints());
+        tasks.spawn_critical("mail notices", hub.clone().announce_mail());
         Ok(hub)
     }
 

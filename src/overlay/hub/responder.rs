@@ -9,7 +9,7 @@ use std::time::Instant;
 use axep_core::cbor;
 use axep_core::fair_queue::FairQueue;
 use axep_core::frame::Function;
-use axep_core::object::{Bundle, SealedRecord};
+use axep_core::object::{Bundle, Record};
 use axep_core::query::Rank;
 use axep_core::tasks::{cores, lock};
 use axep_net::link::dialable;
@@ -20,6 +20,7 @@ use axep_proto::messages::{
     Coverage, HitInfo, MemberList, PeersRequest, Refusal, SearchRequest, SearchResponse,
     read_request,
 };
+use axep_proto::release::Release;
 use axep_proto::retractions::RetractionDigest;
 use axep_proto::survey::WhoRequest;
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
@@ -96,6 +97,7 @@ impl Hub {
             Function::HISTORY => cbor::encode(&self.history(requester, read_request(body)?).await?),
             Function::CATCH_UP => cbor::encode(&self.serve_catch_up(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
+            Function::MAIL => cbor::encode(&self.serve_mail(requester, read_request(body)?).await?),
             Function::PEERS => member_list(self.swarm(requester, read_request(body)?)),
             Function::RECERTIFY => cbor::encode(&self.answer_recertify(body).await?),
             Function::WHO if WhoRequest::wants_detail(body) => member_list(self.member_details()),
@@ -120,26 +122,22 @@ impl Hub {
             .map_err(|_| Refusal::new(Refusal::BUSY, "the search timed out in the queue"))?;
         // The leases may be ahead of the index. The summary, read before the search, never is.
         let indexed = self.router.with(|router, _| router.own.summary().holdings.clone());
-        let SearchRequest { order, after, .. } = request;
+        let SearchRequest { order, after, features, .. } = request;
+        let release = Release::stated(None, features);
         let found = self.parts.published.search(requester, query, order, after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
-        let hits = found
-            .hits
-            .into_iter()
-            .map(|(rank, sealed)| (self.hit_info(requester, rank, &sealed, &indexed), sealed));
+        // A node would take a hit that it cannot read for a fault of the hub.
+        let hits = found.hits.into_iter().filter_map(|(rank, sealed)| {
+            let record = sealed.decode_unverified().ok()?;
+            let is_readable = release.lacks(&record.requires).is_empty();
+            is_readable.then(|| (self.hit_info(requester, rank, record, &indexed), sealed))
+        });
         let hits = Bundle(hits.collect());
         Ok(cbor::encode(&SearchResponse { hits, next: found.next, ..Default::default() }))
     }
 
-    fn hit_info(
-        &self,
-        requester: &str,
-        rank: Rank,
-        sealed: &SealedRecord,
-        indexed: &Holdings,
-    ) -> HitInfo {
+    fn hit_info(&self, requester: &str, rank: Rank, record: Record, indexed: &Holdings) -> HitInfo {
         let mut info = HitInfo::new(rank);
-        let Ok(record) = sealed.decode_unverified() else { return info };
         let lease = lock(&self.leases).get(&record.member).copied();
         // A leaf that is linked keeps this hub up to date itself.
         let offline = lease.filter(|lease| {

@@ -148,7 +148,11 @@ impl Hub {
                 self.forget_if_gone(&from.name);
                 Ok(reply(Ok(())))
             }
-            Function::WHO | Function::AX_QUERY | Function::PEERS | Function::HISTORY => {
+            Function::WHO
+            | Function::AX_QUERY
+            | Function::PEERS
+            | Function::HISTORY
+            | Function::MAIL => {
                 self.charge(&from.name, if function == Function::WHO { WHO_COST } else { 1 })?;
                 self.gather(function, &from.name, body).await
             }

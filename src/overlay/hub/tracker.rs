@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axep_core::tasks::lock;
 use axep_proto::hub::swarm_key;
 use axep_proto::messages::Refusal;
+use axep_proto::release::feature;
 use axep_proto::tracker::{AnnouncedSwarms, Announcement};
 use axep_store::{AuditAction, AuditEvent, ContentFilter, DownloadCounts};
 
@@ -28,10 +29,17 @@ impl Hub {
                 self.parts.store.records_with_content(ContentFilter::Current, Some(hash)).await;
             if let Some(signed) = known.map_err(Refusal::failed)?.first() {
                 let me = &*self.parts.name;
+                // Such a member tells the publisher itself, whichever hub it is linked to.
+                let link = self.parts.links.get(member);
+                if signed.record.member == me
+                    && link.is_some_and(|it| it.release.has(feature::MAIL))
+                {
+                    continue;
+                }
                 if member != me && signed.record.is_visible_to(me) {
                     let event =
                         AuditEvent::new(AuditAction::Fetched, member, "as it has told this hub");
-                    self.parts.store.audit(event.for_record(&signed.record));
+                    self.parts.store.audit(event.for_record(&signed.record).completed());
                 }
                 let one = DownloadCounts { by_members: 1, by_outsiders: 0 };
                 self.parts.store.add_download_counts(&hash, one).await.map_err(Refusal::failed)?;

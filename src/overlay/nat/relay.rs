@@ -139,7 +139,8 @@ mod tests {
     #[test]
     fn one_member_gets_half_of_the_streams_and_a_dropped_permit_is_free_again() {
         let now = Instant::now();
-        let relays = Arc::new(RelayLimiter::new(RelayLimits { streams: 4, ..<_>::default() }, now));
+        let relays =
+            Arc::new(RelayLimiter::new(RelayLimits { streams: 4, rate: None, per_day: None }, now));
         let mut permits = Vec::from_iter(
             ["a", "a", "a", "b", "c", "d"].map(|member| relays.permit(now, member).ok()),
         );

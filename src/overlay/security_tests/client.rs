@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axep_certs::{Identity, Role};
-use axep_core::cbor;
+use axep_core::cbor::encode;
+use axep_core::document::SealedDocument;
 use axep_core::frame::Function;
 use axep_core::object::InfoHash;
 use axep_net::link::{MemberStream, direct_http_builder};
 use axep_proto::messages::Hello;
 use bytes::{Buf, BufMut, Bytes};
+use ciborium::cbor;
 use quinn::crypto::rustls::QuicClientConfig;
 use reqwest::Method;
 use rustls::client::ResolvesClientCert;
@@ -89,6 +91,28 @@ impl TestClient {
         }
     }
 
+    /// The same, after presenting a licence.
+    pub async fn joins_with(
+        &self,
+        licence: &SealedDocument,
+        address: SocketAddr,
+        hash: InfoHash,
+    ) -> bool {
+        let body = encode(&cbor!({ "info_hash" => hash, "licence" => licence }).unwrap());
+        let joining = async {
+            let mut stream = self.dial(address, b"axep-bt/1").await?;
+            stream
+                .write_all(&[&(body.len() as u32).to_be_bytes(), &body[..]].concat())
+                .await
+                .ok()?;
+            stream.flush().await.ok()?;
+            let mut theirs = vec![0; stream.read_u32().await.ok()? as usize];
+            stream.read_exact(&mut theirs).await.ok()?;
+            Some(answers_handshake(stream, hash).await)
+        };
+        joining.await.unwrap_or(false)
+    }
+
     async fn open(&self, at: SocketAddr, channel: Channel) -> Option<RawConnection> {
         let own = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
         let stream = match channel {
@@ -145,7 +169,7 @@ impl RawConnection {
     async fn hello(&mut self) -> Option<Bytes> {
         let address = self.own.local_addr().unwrap().to_string();
         let hello = Hello { address, instance: rand::random(), ..Hello::default() };
-        self.ask(Function::HELLO, cbor::encode(&hello)).await
+        self.ask(Function::HELLO, encode(&hello)).await
     }
 
     /// The response to a request. For a function that has none, it is the message which shows that

@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::super::{BareMember, Interests};
 use super::client::{Channel, TestClient};
-use super::{Scenario, fetch, only_for, wait};
+use super::{Scenario, fetch, linked, only_for, wait};
 use crate::downloads::Get;
 use crate::error::ErrorKind;
 use crate::node::Node;
@@ -66,11 +66,6 @@ impl DishonestHub {
         };
         Self { address, asked, _task: AbortOnDropHandle::new(tokio::spawn(serve)) }
     }
-}
-
-async fn linked(node: Node) -> Node {
-    wait("it is linked", async || !node.status().hubs.is_empty()).await;
-    node
 }
 
 #[tokio::test]

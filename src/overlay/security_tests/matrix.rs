@@ -11,7 +11,10 @@ use axep_core::frame::Function;
 use axep_core::object::{Bundle, InfoHash};
 use axep_core::query::{Order, Query};
 use axep_net::link::direct_http_builder;
-use axep_proto::messages::{HistoryRequest, HistoryResponse, PeersRequest, SearchRequest};
+use axep_proto::messages::{
+    HistoryRequest, HistoryResponse, MailRequest, PeersRequest, SearchRequest,
+};
+use axep_proto::release::feature;
 use axep_webcache::HTTP_ALPN;
 use bytes::Bytes;
 use ciborium::{Value, cbor};
@@ -21,9 +24,11 @@ use tokio::net::TcpStream;
 use super::super::BareMember;
 use super::client::{Channel, TestClient, answers_handshake};
 use super::routes::{declared_in, reaches};
-use super::{Scenario, TIMEOUT, fetch, only_for, wait};
+use super::{Scenario, TIMEOUT, distributed, fetch, licensed, only_for, wait};
+use crate::deliveries::NewDelivery;
 use crate::downloads::Get;
-use crate::publishing::Draft;
+use crate::licensing::NewTakedown;
+use crate::publishing::{Draft, TermsChange};
 
 /// The access that a client should get.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,6 +47,8 @@ const ANYBODY: &[Access] = &[Outsider, Consumer, Named, Leaf, Hub];
 const MEMBERS: &[Access] = &[Consumer, Named, Leaf, Hub];
 const BELOW_HUBS: &[Access] = &[Consumer, Named, Leaf];
 const NOBODY: &[Access] = &[];
+
+const TAKEN_DOWN: &str = "ForNobody";
 
 /// Each row is a test, with the client's access and the certificate that it presents. An outsider's
 /// certificate has the name and the role that would get it furthest.
@@ -106,33 +113,46 @@ struct TestObject {
     title: &'static str,
     axoid: String,
     hash: InfoHash,
-    /// On the members' port, and on the ports for outsiders.
+    /// Who sees its record on the members' port, and who gets its files there.
     inside: &'static [Access],
+    files: &'static [Access],
+    /// Who gets both on the ports for outsiders.
     outside: &'static [Access],
 }
 
 async fn try_everything(network: &Scenario, client: &TestClient, access: Access) {
     let hub = &network.hub.node;
     let mut objects = Vec::new();
-    for (title, draft, inside, outside) in [
-        ("ForAll", Draft { open: true, ..Draft::default() }, MEMBERS, ANYBODY),
-        ("ForMembers", Draft::default(), MEMBERS, NOBODY),
-        ("ForFew", only_for(&["named", "seeder"]), &[Named], NOBODY),
+    let open = || Draft { open: true, ..Draft::default() };
+    let embargo = TermsChange { not_before: Some("2099-01-01".into()), ..TermsChange::default() };
+    for (title, draft, inside, files, outside) in [
+        ("ForAll", open(), MEMBERS, MEMBERS, ANYBODY),
+        ("ForMembers", Draft::default(), MEMBERS, MEMBERS, NOBODY),
+        ("ForFew", only_for(&["named", "seeder"]), &[Named], &[Named], NOBODY),
+        ("ForSale", licensed(), MEMBERS, NOBODY, NOBODY),
+        ("ForLater", distributed(embargo), MEMBERS, NOBODY, NOBODY),
+        (TAKEN_DOWN, open(), NOBODY, NOBODY, NOBODY),
     ] {
         let published = network.publish(hub, title, draft).await;
         let axoid = published.axoid.to_string();
         let hash = published.info_hash.unwrap();
-        objects.push(TestObject { title, axoid, hash, inside, outside });
+        objects.push(TestObject { title, axoid, hash, inside, files, outside });
     }
     let seeder = network.leaf("seeder", &network.address()).await;
     let mut violations = Violations { access, found: Vec::new() };
     let status = hub.status();
-    for TestObject { title, axoid, hash, inside, outside } in &objects {
+    for TestObject { title, axoid, hash, files, outside, .. } in &objects {
         assert_eq!(fetch(&seeder, Get::new(axoid)).await.error, None);
+        if *title == TAKEN_DOWN {
+            let takedown =
+                NewTakedown { id: axoid.clone(), reason: "Pirated".into(), ..Default::default() };
+            hub.take_down(takedown).await.unwrap();
+            wait("the seeder has heard", async || !seeder.takedowns().is_empty()).await;
+        }
         for (seed, at) in [("publisher", status.listen), ("seeder", seeder.status().listen)] {
             violations.check_access(
                 &format!("{title} on its {seed}"),
-                inside,
+                files,
                 client.joins_swarm(at, *hash).await,
             );
         }
@@ -143,6 +163,15 @@ async fn try_everything(network: &Scenario, client: &TestClient, access: Access)
             answers_handshake(plain, *hash).await,
         );
     }
+    let id = Some(objects[1].axoid.clone());
+    let offer = NewDelivery {
+        id,
+        to: vec!["named".into()],
+        note: "Dear Named".into(),
+        ..Default::default()
+    };
+    hub.send(offer).await.unwrap();
+    wait("the offer is held", async || hub.status().unsent_messages == 0).await;
     // The hub dials what a hub lists, so that is a port of this test.
     let listed = UdpSocket::bind("127.0.0.1:0").unwrap();
     try_routes(network, client, &objects, listed.local_addr().unwrap(), &mut violations).await;
@@ -180,7 +209,7 @@ async fn try_routes(
         (format!("{public}/api/v1/status"), NOBODY, ""),
         (format!("{api}/feeds/acme?key=guess"), NOBODY, ""),
     ];
-    for &TestObject { title, ref axoid, hash, inside, outside } in objects {
+    for &TestObject { title, ref axoid, hash, inside, outside, .. } in objects {
         let escaped: String = hash.0.iter().map(|byte| format!("%{byte:02x}")).collect();
         let peer = "peer_id=01234567890123456789&left=1&uploaded=0&downloaded=0&event=stopped";
         let announce = format!("announce?info_hash={escaped}&port={}&{peer}", listed.port());
@@ -323,9 +352,16 @@ async fn try_functions(
     let page = onlooker.unwrap().ask::<HistoryResponse>(Function::HISTORY, history.clone()).await;
     let log = page.unwrap().reach.log;
     let name = client.shown.as_ref().map(|i| &i.member().name);
-    let query = Query::All.to_xml();
-    let search =
-        SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 60_000 };
+    let search = |features: &[&str]| SearchRequest {
+        query: Query::All.to_xml(),
+        order: Order::Best,
+        after: None,
+        limit: 9,
+        deadline_ms: 60_000,
+        features: features.iter().map(|name| name.to_string()).collect(),
+    };
+    let of_last_release = search(&[]);
+    let search = search(&[feature::LICENSED, feature::DATES]);
     let batch = of(cbor!({ "log" => 1, "after" => 0, "records" => Bundle::<u64>::default() }));
     // A hub wraps its requests in an envelope, whose one route ends at its neighbour.
     let is_hub = violations.access == Hub;
@@ -339,6 +375,7 @@ async fn try_functions(
         }
     };
     let catch_up = of(cbor!({ "member" => "acme", "log" => log, "after" => 0 }));
+    let collect = MailRequest::Collect { hub: Some("acme".into()), handled: Vec::new() };
     let mut functions = vec![
         (Function::HELLO, Bytes::new(), MEMBERS, "instance"),
         (Function::REVOCATIONS, of(cbor!({ "list" => network.next_list() })), MEMBERS, "list"),
@@ -362,6 +399,11 @@ async fn try_functions(
         (Function::HUBS, of(cbor!({ "members" => [] })), NOBODY, "ok"),
         (Function::NOTICE, of(cbor!({})), NOBODY, "ok"),
         (Function::HINT, of(cbor!({})), NOBODY, "ok"),
+        (Function::MAIL, routed(encode(&collect)), &[Named], "Dear Named"),
+        (Function::MAIL, routed(encode(&MailRequest::Lookup("seeder".into()))), MEMBERS, "x25519"),
+        (Function::MAIL, routed(encode(&MailRequest::Notify(Vec::new()))), &[Hub], "documents"),
+        (Function::BULLETINS, of(cbor!({ "have" => {} })), MEMBERS, "Pirated"),
+        (Function::AX_QUERY, routed(encode(&of_last_release)), NOBODY, "ForSale"),
         (Function::SUMMARY, of(cbor!({ "hub" => "acme", "at_least" => 0 })), &[Hub], "filter"),
         (
             Function::ADVERT,

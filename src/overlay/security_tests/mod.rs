@@ -2,6 +2,7 @@
 
 mod client;
 mod dishonest;
+mod licences;
 mod matrix;
 mod revocation;
 mod routes;
@@ -17,7 +18,7 @@ use crate::api::Server;
 use crate::downloads::Get;
 use crate::home::{Home, Setting};
 use crate::node::Node;
-use crate::publishing::{Draft, Published};
+use crate::publishing::{Draft, Published, TermsChange};
 use crate::transfers::Transfer;
 
 /// Only a test that is going to fail waits this long.
@@ -112,6 +113,21 @@ impl Scenario {
 
 fn only_for(names: &[&str]) -> Draft {
     Draft { to: Some(names.iter().map(|name| name.to_string()).collect()), ..Draft::default() }
+}
+
+/// A draft with these terms, which the member `seeder` distributes.
+fn distributed(terms: TermsChange) -> Draft {
+    let terms = TermsChange { distributors: Some(vec!["seeder".into()]), ..terms };
+    Draft { terms, ..Draft::default() }
+}
+
+fn licensed() -> Draft {
+    distributed(TermsChange { licensed: Some(true), ..TermsChange::default() })
+}
+
+async fn linked(node: Node) -> Node {
+    wait("it is linked", async || !node.status().hubs.is_empty()).await;
+    node
 }
 
 /// A download once it has ended.

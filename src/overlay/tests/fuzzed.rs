@@ -30,7 +30,14 @@ fn search(order: Order) -> Bytes {
     let query: Query =
         "(title:film OR date<2000) AND NOT grant(price>5) OR size>1".parse().unwrap();
     let after = (order == Order::Best).then(|| Rank::best(1, 1));
-    encode(&SearchRequest { query: query.to_xml(), order, after, limit: 9, deadline_ms: 5000 })
+    encode(&SearchRequest {
+        query: query.to_xml(),
+        order,
+        after,
+        limit: 9,
+        deadline_ms: 5000,
+        features: Vec::new(),
+    })
 }
 
 #[tokio::test]

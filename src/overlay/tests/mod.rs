@@ -69,8 +69,14 @@ impl TestNode {
 
 impl BareMember {
     async fn search_xml(&mut self, query: String) -> Result<usize, String> {
-        let request =
-            SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 5000 };
+        let request = SearchRequest {
+            query,
+            order: Order::Best,
+            after: None,
+            limit: 9,
+            deadline_ms: 5000,
+            features: Vec::new(),
+        };
         let answer: SearchResponse = self
             .ask(Function::AX_QUERY, cbor::encode(&request))
             .await

@@ -10,6 +10,7 @@ mod scan;
 mod script_host;
 mod selection_pages;
 mod service;
+mod trade;
 mod types;
 mod worker;
 

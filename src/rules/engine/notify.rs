@@ -1,5 +1,5 @@
-//! Delivers events to webhooks and commands. Each rule gets its own copy of an event, which is kept
-//! until the receiver has accepted it.
+//! Hands events to the rules that act on them. Each rule gets its own copy of an event, which is kept
+//! until the rule has dealt with it.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::service::RuleEngine;
 use crate::error::Error;
-use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_delay};
+use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_delay};
 
 /// The most events that are read at once, to be dispatched or delivered.
 const BATCH: u32 = 500;
@@ -86,12 +86,7 @@ impl RuleEngine {
     }
 
     /// Delivers the events that are due. A manual run also delivers those that are not due yet.
-    pub(super) async fn run_notify(
-        &self,
-        rule: &Rule,
-        notify: &Notify,
-        run: &mut RuleRun,
-    ) -> Result<(), Error> {
+    pub(super) async fn run_events(&self, rule: &Rule, run: &mut RuleRun) -> Result<(), Error> {
         let limit = rule.limit.min(BATCH.into()) as u32;
         for notice in self.store.notifications(&rule.name, limit).await? {
             if is_down(run) || run.trigger == Trigger::Event && due(&notice) > unix_time() {
@@ -111,14 +106,20 @@ impl RuleEngine {
                 run.add(step);
                 continue;
             }
-            let failure = notify.deliver(&body, self.proxy.as_ref()).await.err();
+            let outcome = match &rule.action {
+                Action::Notify(notify) => {
+                    notify.deliver(&body, self.proxy.as_ref()).await.map(|()| step.clone())
+                }
+                Action::Decide(decide) => {
+                    self.decide(rule, &decide.decider, &body, step.clone(), run).await
+                }
+                Action::Accept(accept) => self.accept(accept, &event, step.clone()).await,
+                _ => Ok(step.clone()),
+            };
             let retry =
-                failure.as_ref().map(|_| unix_time() + retry_delay(failures.saturating_add(1)));
+                outcome.is_err().then(|| unix_time() + retry_delay(failures.saturating_add(1)));
             self.store.record_attempt(&rule.name, id, retry).await?;
-            run.add(match failure {
-                Some(why) => step.failed(why),
-                None => step,
-            });
+            run.add(outcome.unwrap_or_else(|why| step.failed(why)));
         }
         Ok(())
     }

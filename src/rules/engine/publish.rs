@@ -117,7 +117,7 @@ impl RuleEngine {
         rule: &Rule,
         action: &Publish,
         axoid: Axoid,
-        PublishCandidate { description, audience, files, mark }: &PublishCandidate,
+        PublishCandidate { description, audience, terms, files, mark }: &PublishCandidate,
         last: Option<&PublishMark>,
     ) -> Result<Option<Published>, Error> {
         let newest = self.store.newest(&self.member, &[axoid]).await?.remove(&axoid);
@@ -171,6 +171,7 @@ impl RuleEngine {
             id: Some(axoid.to_string()),
             open: audience.open && path.is_some(),
             to: audience.to.clone(),
+            terms: terms.clone(),
             path,
             metadata: description.metadata.clone(),
             unset: last.map(|last| last.fields.clone()).unwrap_or_default(),
@@ -180,6 +181,9 @@ impl RuleEngine {
         let mut published = self.publisher.publish_and_wait(draft, false).await?;
         if published.open && !action.open && published.version == 1 {
             published.warnings.push(OPENED.to_owned());
+        }
+        if action.send && published.size.is_some() {
+            self.deliveries.send_once(axoid, published.version, &published.to).await?;
         }
         self.store.set_rule_mark(&rule.name, axoid, mark).await?;
         blocking(move || drop((staged, filtered))).await;

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::selection_pages::SelectionPages;
 use super::service::RuleEngine;
 use crate::error::Error;
+use crate::publishing::TermsChange;
 use crate::rules::folder::{FileState, FolderEntry};
 use crate::rules::{
     Audience, Description, IgnorePatterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
@@ -62,6 +63,7 @@ pub(super) enum ContentSource {
 pub(super) struct PublishCandidate {
     pub description: Description,
     pub audience: Audience,
+    pub terms: TermsChange,
     pub files: ContentSource,
     pub mark: PublishMark,
 }
@@ -145,19 +147,22 @@ impl PublishCandidate {
             ContentSource::Held(hash) => digest_of(hash.to_string()),
             ContentSource::None => digest_of(String::new()),
         };
-        // Without `to` this is empty, so the marks of earlier releases stay valid.
+        // Without `to` and terms these are empty, so the marks of earlier releases stay valid.
         let readers = audience.to.as_ref().map(cbor::encode).unwrap_or_default();
+        let terms = description.audience.terms_within(&action.terms)?;
+        let encoded_terms =
+            if terms.is_empty() { Default::default() } else { cbor::encode(&terms) };
         let mark = PublishMark {
             subject: subject.to_owned(),
             content,
-            metadata: Digest::of(&[cbor::encode(&description), readers].concat()),
+            metadata: Digest::of(&[cbor::encode(&description), readers, encoded_terms].concat()),
             fields: description.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
             granted: !description.grants.is_empty(),
             withdrawn: false,
             has_own_readers,
             is_kept_closed,
         };
-        Ok(Self { description, audience, files, mark })
+        Ok(Self { description, audience, terms, files, mark })
     }
 }
 

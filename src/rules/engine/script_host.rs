@@ -17,6 +17,7 @@ use super::service::RuleEngine;
 use crate::error::Error;
 use crate::publishing::{Draft, Published};
 use crate::rules::script::{HostCall, ScriptMessage};
+use crate::rules::trade::{Answer, Decision};
 use crate::rules::{Audience, Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
 use crate::search::{Hit, Search, Source};
 
@@ -46,6 +47,7 @@ struct PublishArgs {
     metadata: serde_json::Map<String, Value>,
     grants: Option<Value>,
     to: Option<Value>,
+    licensed: Option<bool>,
     unset: Vec<String>,
 }
 
@@ -74,9 +76,10 @@ impl RuleEngine {
         &self,
         rule: &Rule,
         script: &Script,
+        request: Option<&Value>,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        let setting = json!({ "member": &self.member, "rule": rule.name, "dryRun": run.dry_run });
+        let setting = json!({ "member": &self.member, "rule": rule.name, "dryRun": run.dry_run, "request": request });
         let mut host = ScriptHost {
             engine: self,
             rule,
@@ -122,6 +125,9 @@ impl ScriptHost<'_> {
             }
             "files" => return self.files().await,
             "transfers" => return write(self.engine.downloads.transfers().await?),
+            "requests" => return write(self.engine.licensing.requests().await?),
+            "deliveries" => return write(self.engine.deliveries.list(None).await?),
+            "decide" => self.decide(argument).await?,
             "log" => {
                 RuleStep::new(StepOutcome::Note, "the script").because(read::<String>(argument)?)
             }
@@ -132,6 +138,25 @@ impl ScriptHost<'_> {
         };
         self.run.add(step.clone());
         write(step)
+    }
+
+    async fn decide(&self, argument: Value) -> Result<RuleStep, Error> {
+        let id = argument["id"].as_str().ok_or_else(|| Error::usage("give a request or its ID"))?;
+        let request = self.engine.licensing.request_by_id(id).await?;
+        let answer: Answer = read(argument)?;
+        let outcome = if answer.decision == Decision::Approve {
+            StepOutcome::Approved
+        } else {
+            StepOutcome::Declined
+        };
+        let step = RuleStep::new(outcome, &format!("the request of {}", request.member));
+        let step = RuleStep { axoid: Some(request.axoid), ..step };
+        if self.run.done >= self.rule.limit && self.run.trigger != crate::rules::Trigger::Event {
+            return Ok(step.deferred());
+        } else if self.run.dry_run {
+            return Ok(step);
+        }
+        self.engine.answer(&request.id, answer, step).await.map_err(Error::failed)
     }
 
     async fn selection(&mut self, restart: bool) -> Result<Option<Vec<Hit>>, Error> {
@@ -205,7 +230,9 @@ impl ScriptHost<'_> {
     /// creates no duplicate.
     async fn draft(&self, args: PublishArgs) -> Result<(Axoid, Draft), Error> {
         self.engine.publisher.check_role()?;
-        let PublishArgs { id, path: name, metadata: mut fields, grants, to, unset } = args;
+        let PublishArgs { id, path: name, metadata: mut fields, grants, to, licensed, unset } =
+            args;
+        fields.extend(licensed.map(|licensed| ("licensed".to_owned(), licensed.into())));
         fields.extend(to.map(|to| ("to".to_owned(), to)));
         fields.extend(grants.map(|grants| ("grants".to_owned(), grants)));
         let has_grants = fields.contains_key("grants");
@@ -215,6 +242,7 @@ impl ScriptHost<'_> {
         }
         let of_rule = Audience { to: self.script.to.clone(), open: self.script.open };
         let audience = description.audience.within(of_rule).map_err(Error::usage)?;
+        let terms = description.audience.terms_within(&self.script.terms).map_err(Error::usage)?;
         let me = &self.engine.member;
         let axoid = id
             .or_else(|| Some(Axoid::derived(me, description.metadata.first("identifier")?)))
@@ -234,6 +262,7 @@ impl ScriptHost<'_> {
             id: Some(axoid.to_string()),
             open: audience.open && path.is_some(),
             to: audience.to,
+            terms,
             path,
             metadata: description.metadata,
             grants: has_grants.then_some(description.grants),

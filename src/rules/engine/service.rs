@@ -12,10 +12,12 @@ use tokio::sync::Semaphore;
 use super::types::{NewRule, RuleState, RuleStatus};
 use super::worker::Worker;
 use crate::completion::run_to_completion;
+use crate::deliveries::Deliveries;
 use crate::downloads::Downloader;
 use crate::error::Error;
 use crate::home::Home;
 use crate::library::Library;
+use crate::licensing::Licensing;
 use crate::publishing::PublishService;
 use crate::rules::{Action, Rule, RuleDefinition, RuleRun, Trigger};
 use crate::search::SearchService;
@@ -39,6 +41,8 @@ pub struct RuleEngine {
     pub publisher: PublishService,
     pub downloads: Downloader,
     pub library: Library,
+    pub licensing: Licensing,
+    pub deliveries: Deliveries,
     pub tasks: Tasks,
     pub registry: Arc<RuleRegistry>,
 }
@@ -124,7 +128,7 @@ impl RuleEngine {
         let home = self.home.dir.clone();
         let rule =
             blocking(move || copy.validate(&home, unix_time())).await.map_err(Error::usage)?;
-        if matches!(rule.action, Action::Publish(_)) {
+        if matches!(rule.action, Action::Publish(_) | Action::Decide(_)) {
             self.publisher.check_role()?;
         }
         Ok((origin, rule))
@@ -148,7 +152,7 @@ impl RuleEngine {
         let StoredRule { name, origin, added, last_run } = stored;
         let worker = self.worker(&name);
         let rule = worker.as_ref().map(|worker| &worker.rule);
-        let timed = rule.filter(|rule| !matches!(rule.action, Action::Notify(_)));
+        let timed = rule.filter(|rule| !rule.action.is_event_driven());
         let latest = self.store.runs::<RuleRun>(&name, 1).await?.pop();
         let error = if worker.is_none() { origin.read().err() } else { None };
         Ok(RuleStatus {

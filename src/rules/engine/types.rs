@@ -64,7 +64,7 @@ pub struct RuleStatus {
     pub author: Option<String>,
     /// What it is for.
     pub description: Option<String>,
-    /// `publish`, `download`, `load`, `script` or `notify`.
+    /// `publish`, `download`, `load`, `script`, `notify`, `decide`, `accept` or `delete`.
     pub action: Option<String>,
     /// How often it runs, for people.
     pub schedule: Option<String>,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use axep_core::object::unix_time;
 use axep_core::tasks::lock;
+use axep_store::acting_as;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
@@ -106,16 +107,13 @@ impl RuleEngine {
             // A time stored by a clock that ran ahead must not suspend the rule until then.
             added = added.min(unix_time());
             last_run = last_run.map(|last| last.min(unix_time()));
-            let (trigger, due) = match rule.action {
-                Action::Notify(_) => (
-                    Trigger::Event,
-                    self.next_notification_due(rule).await.map(|due| due.max(paused_until)),
-                ),
-                _ => {
-                    let retry = retry.filter(|at| !rule.schedule.has_expired(unix_time().max(*at)));
-                    let next = rule.schedule.next(added, last_run, unix_time());
-                    (Trigger::Schedule, next.into_iter().chain(retry).min())
-                }
+            let (trigger, due) = if rule.action.is_event_driven() {
+                let due = self.next_notification_due(rule).await;
+                (Trigger::Event, due.map(|due| due.max(paused_until)))
+            } else {
+                let retry = retry.filter(|at| !rule.schedule.has_expired(unix_time().max(*at)));
+                let next = rule.schedule.next(added, last_run, unix_time());
+                (Trigger::Schedule, next.into_iter().chain(retry).min())
             };
             tokio::select! {
                 biased;
@@ -144,7 +142,9 @@ impl RuleEngine {
         let name = &worker.rule.name;
         let mut run = RuleRun::begin(name, trigger, dry_run, unix_time());
         worker.running.store(true, Ordering::Relaxed);
-        let outcome = worker.stop.run_until_cancelled(self.perform(&worker.rule, &mut run)).await;
+        let performed =
+            acting_as(Some(format!("rule {name}")), self.perform(&worker.rule, &mut run));
+        let outcome = worker.stop.run_until_cancelled(performed).await;
         let counts = match &outcome {
             None => false,
             Some(_) if self.store.outage().is_some() => false,
@@ -189,8 +189,11 @@ impl RuleEngine {
             Action::Publish(terms) => self.run_publish(rule, terms, run).await?,
             Action::Download { follow } => self.run_download(rule, *follow, run).await?,
             Action::Load => self.run_load(rule, run).await?,
-            Action::Script(script) => self.run_script(rule, script, run).await?,
-            Action::Notify(notify) => self.run_notify(rule, notify, run).await?,
+            Action::Delete => self.run_delete(rule, run).await?,
+            Action::Script(script) => self.run_script(rule, script, None, run).await?,
+            Action::Notify(_) | Action::Decide(_) | Action::Accept(_) => {
+                self.run_events(rule, run).await?
+            }
         }
         let signs =
             |s: &RuleStep| matches!(s.outcome, StepOutcome::Published | StepOutcome::Withdrawn);

@@ -11,12 +11,13 @@ mod tests;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axep_store::{AuditAction, AuditEvent, EventKind, NodeEvent, StoreError};
+use axep_store::{AuditAction, AuditEvent, EventKind, LedgerChange, NodeEvent, StoreError};
 use steps::Driver;
 use tracing::Instrument as _;
 
 use super::Transfers;
 use super::error::TransferError;
+use super::evidence::UnreportedFetch;
 use super::registry::Download;
 use super::request::DownloadRequest;
 use super::status::{Transfer, TransferState, transfer_id};
@@ -27,6 +28,12 @@ impl Transfers {
         self: &Arc<Self>,
         request: DownloadRequest,
     ) -> Result<Transfer, TransferError> {
+        // What is held already stays available, whatever has become of its object.
+        if let Some((signed, content)) = request.origin.object()
+            && self.store.content(&content.info_hash).await?.is_none()
+        {
+            self.check_access(&signed.record).await?;
+        }
         let id = transfer_id(&request.origin.info_hash());
         let (download, is_new) = self.registry.register(&id, request);
         if is_new {
@@ -164,10 +171,23 @@ impl Transfers {
                 ..event(EventKind::TransferFailed)
             }),
         };
-        if outcome.is_ok() {
+        let bytes = self.view(download, false).downloaded_bytes;
+        let is_complete = outcome.is_ok() && download.request.is_whole();
+        if outcome.is_ok() || bytes > 0 {
             let detail = origin.url().unwrap_or_else(|| name.to_owned());
-            let entry = AuditEvent::new(AuditAction::Fetched, &self.member, &detail);
+            let entry = AuditEvent::new(AuditAction::Fetched, &self.member, &detail)
+                .with_transfer(bytes, is_complete)
+                .by_operator(download.request.operator.clone());
             self.store.audit(record.into_iter().fold(entry, AuditEvent::for_record));
+        }
+        // A download without a torrent of its own has found its files in the inbox.
+        let is_new = is_complete && download.status.borrow().torrent.is_some();
+        if is_new && let Some(record) = record.filter(|record| record.member != self.member) {
+            let mut change = LedgerChange::default();
+            change.put(&UnreportedFetch::of(record));
+            if let Err(error) = self.store.retry(|| self.store.change_ledger(&change)).await {
+                tracing::warn!(%error, "cannot note a download for its publisher");
+            }
         }
         let remove = || self.store.remove_pending_download(&download.id, event.clone());
         if let Err(error) = self.store.retry(remove).await {

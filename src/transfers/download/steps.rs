@@ -2,10 +2,12 @@
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use axep_bittorrent::swarm;
 use axep_bittorrent::swarm::{FileStamps, Metainfo};
 use axep_core::cbor;
+use axep_core::object::Denial;
 use axep_core::tasks::blocking;
 use axep_store::{Collection, ContentState, FileError, Folders, HeldContent, StoreError};
 use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
@@ -19,6 +21,9 @@ use crate::transfers::held::unpack;
 use crate::transfers::registry::Download;
 use crate::transfers::request::DownloadRequest;
 use crate::transfers::status::TransferState;
+
+/// How soon a download notices that it is no longer allowed.
+const ACCESS_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Drives one download through its states, and holds its permits from one step to the next.
 pub struct Driver<'a> {
@@ -113,6 +118,7 @@ impl<'a> Driver<'a> {
             && self.request.is_whole()
         {
             store.add_record(Collection::Inbox, signed, None).await?;
+            self.transfers.refresh_access(Some(&signed.record.key())).await?;
         }
         let partial = folders.partial(&held.info_hash);
         blocking(move || Folders::remove(&partial)).await?;
@@ -146,13 +152,20 @@ impl<'a> Driver<'a> {
     async fn fetch(&mut self, destination: PathBuf) -> Result<Fetched, TransferError> {
         let Self { transfers, download, request, stop, .. } = *self;
         let origin = &request.origin;
+        let hash = origin.info_hash();
         download.set_state(TransferState::Downloading);
-        transfers.restrict_swarm(origin);
-        let mut goal = origin.goal(transfers.folders.partial(&origin.info_hash()));
+        if let Some((signed, _)) = origin.object() {
+            transfers.restrict_swarm(&signed.record).await?;
+            transfers.activity.notify_one();
+        }
+        if let Some(denial) = transfers.access_list.denial(&hash) {
+            return Err(denial);
+        }
+        let mut goal = origin.goal(transfers.folders.partial(&hash));
         goal.resume = request.resume.clone();
         goal.earlier = transfers.other_versions(origin).await?;
         goal.with_manifest = request.is_whole();
-        if let Some((lost, _)) = transfers.store.content_state(&origin.info_hash()).await? {
+        if let Some((lost, _)) = transfers.store.content_state(&hash).await? {
             let stored = Metainfo::from_info(lost.info).ok();
             let stored = stored.filter(|metainfo| origin.check(metainfo, None).is_ok());
             goal.metainfo = goal.metainfo.or(stored);
@@ -178,8 +191,17 @@ impl<'a> Driver<'a> {
         let report = |cause| download.set_error(cause);
         // A download that is paused or has no source lets the next one in the queue start.
         let release_slot = || self.slot = None;
+        let denied = async {
+            loop {
+                tokio::time::sleep(ACCESS_CHECK_INTERVAL).await;
+                if let Some(denial) = transfers.access_list.denial(&hash) {
+                    return denial;
+                }
+            }
+        };
         let metainfo = tokio::select! {
             metainfo = complete => metainfo,
+            denial = denied => Err(denial),
             never = transfers.find_sources(&torrent, report, release_slot) => match never {},
             () = transfers.wait_until_superseded(download) => Err(TransferError::Superseded),
             () = stop.cancelled() => Err(TransferError::Cancelled),
@@ -226,7 +248,13 @@ impl<'a> Driver<'a> {
     ) -> Result<LocalContent, TransferError> {
         let hash = self.request.origin.info_hash();
         let is_seeded = outcome.is_ok() && self.request.is_whole();
-        if !is_seeded {
+        let access_list = &self.transfers.access_list;
+        // The engine may have stopped the torrent because its object has gone.
+        let outcome = outcome.map_err(|error| match error {
+            TransferError::Swarm(_) => access_list.denial(&hash).unwrap_or(error),
+            other => other,
+        });
+        if !is_seeded || access_list.removal(&hash).is_some() {
             self.transfers.leave_swarm(hash).await;
             // Whatever this node seeded before the download is seeded again.
             if let Some(held) = self.transfers.store.content(&hash).await? {
@@ -238,7 +266,8 @@ impl<'a> Driver<'a> {
             outcome,
             Err(TransferError::Mismatch(_)
                 | TransferError::MembersOnly
-                | TransferError::Superseded)
+                | TransferError::Superseded
+                | TransferError::Denied(_, Denial::Withdrawn | Denial::TakenDown))
         );
         if is_seeded || is_useless {
             let partial = self.transfers.folders.partial(&hash);

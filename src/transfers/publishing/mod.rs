@@ -2,6 +2,7 @@
 //!
 //! The consumer-only build leaves this module out.
 
+mod parcel;
 mod snapshot;
 
 use axep_core::object::{Content, InfoHash};

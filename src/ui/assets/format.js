@@ -53,3 +53,9 @@ export const sentence = (text) =>
 
 /** @param {string} field @returns {string} */
 export const label = (field) => field.charAt(0).toUpperCase() + field.slice(1).replaceAll("_", " ");
+
+/**
+ * Reads a list of members, separated by commas or spaces.
+ * @param {string} text @returns {string[]}
+ */
+export const memberNames = (text) => text.split(/[\s,]+/).filter(Boolean);

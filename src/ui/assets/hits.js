@@ -13,6 +13,16 @@ export const titleOf = (hit) => hit.metadata.title?.[0] ?? hit.filename ?? "With
 export const objectUrl = ({ axoid, publisher }) =>
   pageUrl(["object", axoid?.split(":").pop() ?? ""], { from: publisher });
 
+/** @param {{ axoid: string, publisher: string, title: string | null }} object @returns {HTMLElement} */
+export const objectLink = (object) =>
+  h("a", { href: objectUrl(object), dir: "auto" }, object.title ?? object.axoid.split(":").pop()?.slice(0, 8));
+
+/** @param {Hit} hit @returns {boolean} */
+export const isEmbargoed = (hit) => Date.parse(hit.not_before ?? "") > Date.now();
+
+/** @param {Hit} hit @returns {boolean} */
+export const hasExpired = (hit) => Date.parse(hit.expires ?? "") <= Date.now();
+
 /** @param {Grant} grant @returns {string} */
 export const priceOf = (grant) => [grant.price, grant.price && grant.currency].filter(Boolean).join(" ");
 
@@ -33,7 +43,12 @@ function hitItem(hit) {
     hit.grants.slice(0, 3).map((grant) => badge(joinWithDots([grant.action, priceOf(grant)]), "good")),
     hit.open && badge("open", "warn"),
     hit.to.length > 0 && badge("restricted", "warn"),
+    hit.licensed && badge("licensed", "warn"),
+    isEmbargoed(hit) && badge("under embargo", "warn"),
+    hasExpired(hit) && badge("expired", "bad"),
+    hit.withdrawn && badge(hit.taken_down ? "taken down" : "withdrawn", "bad"),
   ];
+  const isFree = hit.info_hash && !hit.licensed && !isEmbargoed(hit) && !hasExpired(hit);
   const text = h(
     "div",
     {},
@@ -42,12 +57,7 @@ function hitItem(hit) {
     description && h("p", "soft small clamp", description[0]),
     h("div", "row", badges),
   );
-  return h(
-    "li",
-    "hit",
-    text,
-    hit.info_hash && !isHere && may("publish") && button("Download", () => download(hit), "slim"),
-  );
+  return h("li", "hit", text, isFree && !isHere && may("publish") && button("Download", () => download(hit), "slim"));
 }
 
 /**

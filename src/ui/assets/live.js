@@ -4,6 +4,7 @@ import { get, request } from "./api.js";
 
 /** Seconds of rates that a chart shows. */
 export const HISTORY = 90;
+const REFRESH_TICKS = 3;
 
 export const live = {
   session: /** @type {Session} */ ({}),
@@ -18,6 +19,21 @@ const bus = new EventTarget();
 /** @param {string[]} events @param {AbortSignal} signal @param {() => void} listener @returns {void} */
 export function on(events, signal, listener) {
   for (const name of events) bus.addEventListener(name, listener, { signal });
+}
+
+/**
+ * Calls `reload` after any of `events`, and every few seconds for what has no event, but at most once a second.
+ * @param {string[]} events @param {AbortSignal} signal @param {() => Promise<unknown>} reload @returns {void}
+ */
+export function refreshOn(events, signal, reload) {
+  let ticksLeft = REFRESH_TICKS;
+  on([...events, "missed"], signal, () => (ticksLeft = 0));
+  on(["tick"], signal, () => {
+    if (--ticksLeft > 0) return;
+    ticksLeft = REFRESH_TICKS;
+    // The banner says so if the node is not responding.
+    reload().catch(() => {});
+  });
 }
 
 /** @param {Access} access @returns {boolean} */

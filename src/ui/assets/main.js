@@ -5,6 +5,8 @@ import { fill, h, navigate, pageUrl } from "./dom.js";
 import { plural, sentence } from "./format.js";
 import { connect, isProducer, live, may, on } from "./live.js";
 import { collection } from "./pages/collection.js";
+import { deliveries, send } from "./pages/deliveries.js";
+import { licences } from "./pages/licences.js";
 import { mappings } from "./pages/mappings.js";
 import { members } from "./pages/members.js";
 import { network } from "./pages/network.js";
@@ -12,6 +14,7 @@ import { news } from "./pages/news.js";
 import { object } from "./pages/object.js";
 import { changePassword, operators } from "./pages/operators.js";
 import { publish } from "./pages/publish.js";
+import { report } from "./pages/report.js";
 import { rules } from "./pages/rules.js";
 import { search } from "./pages/search.js";
 import { settings } from "./pages/settings.js";
@@ -39,6 +42,10 @@ function pages() {
     ["", "news", "News", news, true],
     ["", "transfers", full ? "Transfers" : "Downloads", transfers, true],
     ["", "object", "", object, true],
+    ["", "send", "", send, full && may("publish")],
+    ["Trade", "deliveries", "Deliveries", deliveries, true],
+    ["Trade", "licences", "Licences", licences, true],
+    ["Trade", "report", "Report", report, full],
     ["Content", "publish", "Publish", publish, full && may("publish")],
     ["Content", "published", "Published", collection, full],
     ["Content", "inbox", "Inbox", collection, full],
@@ -117,7 +124,7 @@ function layout(signal) {
   let shownProblems = "";
   const update = () => {
     const { hubs, leaves } = live.status;
-    const downloads = live.transfers.filter((it) => it.state !== "seeding" && it.state !== "done").length;
+    const downloads = live.transfers.filter((it) => !["seeding", "done", "withdrawn"].includes(it.state)).length;
     const links = role === "hub" ? plural(hubs.length + leaves, "link") : plural(hubs.length, "hub");
     const isAlone = role !== "hub" && hubs.length === 0;
     const problems = live.connected

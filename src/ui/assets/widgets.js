@@ -145,22 +145,26 @@ export function table(columns, rows) {
 }
 
 /**
- * Shows one of the API's lists, with buttons for the previous and next page.
- * @param {string} path @param {(body: any, first: boolean) => Child} show
- * @returns {Promise<{ element: HTMLElement, reload: () => Promise<void> }>}
+ * Shows one of the API's lists, with buttons for the previous and next page. A reload that finds no change leaves
+ * the elements, and so the focus, as they are.
+ * @param {string} path @param {(body: any, first: boolean) => Child} show @param {Props} [params]
+ * @returns {Promise<Paged>}
  */
-export async function paged(path, show) {
+export async function paged(path, show, params = {}) {
   const items = h("div");
   const range = h("span", "soft small");
   let offset = 0;
+  let shown = "";
   const step = (/** @type {number} */ pages) => () => load(offset + pages * PAGE_ITEMS);
   const previous = button("Previous", step(-1), "slim");
   const next = button("Next", step(1), "slim");
   const pager = h("div", "row apart", range, h("div", "row", previous, next));
   const load = async (/** @type {number} */ from) => {
-    const response = await request("GET", path + queryString({ limit: PAGE_ITEMS, offset: from }));
+    const response = await request("GET", path + queryString({ ...params, limit: PAGE_ITEMS, offset: from }));
     const total = Number(response.headers.get("x-total-count"));
-    fill(items, show(await response.json(), from === 0));
+    const body = await response.text();
+    if (body !== shown) fill(items, show(JSON.parse(body), from === 0));
+    shown = body;
     offset = from;
     previous.disabled = from === 0;
     next.disabled = !response.headers.has("link");

@@ -11,14 +11,14 @@ use crate::harness::wait;
 type State = (u16, Vec<(u16, Value)>);
 
 /// A webhook on loopback.
-struct Hook {
-    setting: String,
+pub struct Hook {
+    pub setting: String,
     state: Arc<Mutex<State>>,
     _runtime: tokio::runtime::Runtime,
 }
 
 impl Hook {
-    fn new(status: u16) -> Self {
+    pub fn new(status: u16) -> Self {
         let state = Arc::new(Mutex::new((status, Vec::new())));
         let shared = state.clone();
         let receive = async move |headers: HeaderMap, axum::Json(event): axum::Json<Value>| {
@@ -35,7 +35,7 @@ impl Hook {
 
     /// Waits until it has answered at least `count` calls with `status`, and gives their events.
     #[track_caller]
-    fn await_calls(&self, status: u16, count: usize) -> Vec<Value> {
+    pub fn await_calls(&self, status: u16, count: usize) -> Vec<Value> {
         until(&format!("the webhook had given {count} times {status}"), || {
             let calls = self.state.lock().unwrap().1.clone().into_iter();
             let events = calls.filter(|call| call.0 == status).map(|call| call.1);

@@ -5,6 +5,7 @@ mod events;
 mod publishing;
 mod schedules;
 mod scripts;
+mod trade;
 
 use std::fs;
 use std::path::Path;

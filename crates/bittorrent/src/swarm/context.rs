@@ -38,6 +38,13 @@ type AdmitFn = Arc<dyn Fn(&PeerIdentity, &InfoHash) -> bool + Send + Sync>;
 pub enum AccessEvent {
     /// The first content of this connection is being sent to it.
     Served,
+    /// A connection on which it was served has ended.
+    Left {
+        /// The payload that was sent to it.
+        bytes: u64,
+        /// Whether it has announced, or was sent, every piece.
+        is_complete: bool,
+    },
     /// It was not admitted.
     Refused,
 }

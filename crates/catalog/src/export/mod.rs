@@ -48,6 +48,9 @@ pub struct ExportRecord {
     pub open: bool,
     /// The members that it is restricted to.
     pub to: Vec<String>,
+    /// Whether its files need a licence.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub licensed: bool,
     /// The descriptive fields.
     pub metadata: Metadata,
     /// The rights on offer.

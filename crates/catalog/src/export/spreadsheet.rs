@@ -25,12 +25,13 @@ pub struct CsvWriter<W> {
     spool: BufWriter<File>,
     fields: BTreeSet<String>,
     has_members: bool,
+    has_licensed: bool,
 }
 
 impl<W: Write> CsvWriter<W> {
     pub fn new(out: W, scratch: &Path) -> io::Result<Self> {
         let spool = BufWriter::new(tempfile::tempfile_in(scratch)?);
-        Ok(Self { out, spool, fields: BTreeSet::new(), has_members: false })
+        Ok(Self { out, spool, fields: BTreeSet::new(), has_members: false, has_licensed: false })
     }
 }
 
@@ -90,12 +91,13 @@ impl<W: Write + Send> ExportWriter for CsvWriter<W> {
             return Err(io::Error::other(cause));
         }
         self.has_members |= record.member.is_some();
+        self.has_licensed |= record.licensed;
         serde_json::to_writer(&mut self.spool, record)?;
         self.spool.write_all(b"\n")
     }
 
     fn finish(self: Box<Self>) -> io::Result<()> {
-        let Self { out, spool, fields: mut custom, has_members } = *self;
+        let Self { out, spool, fields: mut custom, has_members, has_licensed } = *self;
         let standard = ["identifier"].into_iter().chain(standard_fields());
         let mut fields: Vec<_> = standard.filter_map(|field| custom.take(field)).collect();
         fields.extend(custom);
@@ -107,7 +109,9 @@ impl<W: Write + Send> ExportWriter for CsvWriter<W> {
         let mut out = builder.terminator(csv::Terminator::CRLF).from_writer(out);
         let headings = ["axoid"].into_iter().chain(columns.iter().map(|c| c.heading.as_str()));
         let last = ["grants", "to", "open", "filename", "size", "version", "published"];
-        out.write_record(headings.chain(last).chain(has_members.then_some("member")))?;
+        let optional =
+            has_members.then_some("member").into_iter().chain(has_licensed.then_some("licensed"));
+        out.write_record(headings.chain(last).chain(optional))?;
 
         let mut spool = spool.into_inner()?;
         spool.rewind()?;
@@ -132,7 +136,8 @@ impl<W: Write + Send> ExportWriter for CsvWriter<W> {
                 version.to_string(),
                 published,
             ];
-            out.write_record(last.into_iter().chain(record.member))?;
+            let licensed = has_licensed.then(|| record.licensed.to_string());
+            out.write_record(last.into_iter().chain(record.member).chain(licensed))?;
         }
         out.flush()
     }

@@ -95,6 +95,9 @@ impl<W: Write + Send> ExportWriter for XmlWriter<W> {
         let out = &mut self.0;
         let ExportRecord { axoid, version, published, open, metadata, .. } = record;
         write!(out, "<record axoid=\"{axoid}\" version=\"{version}\" open=\"{open}\"")?;
+        if record.licensed {
+            write!(out, " licensed=\"true\"")?;
+        }
         if let Some(member) = &record.member {
             write!(out, " member=\"{}\"", Escaped(member))?;
         }

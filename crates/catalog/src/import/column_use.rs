@@ -43,6 +43,7 @@ impl ColumnUse {
             ColumnRole::Member => ("member".into(), "record"),
             ColumnRole::To => ("to".into(), "record"),
             ColumnRole::Open => ("open".into(), "record"),
+            ColumnRole::Licensed => ("licensed".into(), "record"),
             ColumnRole::Custom => ("custom".into(), "custom field"),
             ColumnRole::Ignored => (String::new(), "ignored"),
         };

@@ -1,4 +1,4 @@
-//! Reads who may have an object: the members in `to`, and `open`.
+//! Reads who may have an object: the members in `to`, `open` and `licensed`.
 //!
 //! A value that cannot be read rejects its row. Ignoring it could show the object to everybody.
 
@@ -30,16 +30,29 @@ pub fn readers(
     Ok(names)
 }
 
-/// Whether a cell says yes or no. The cell is not blank.
-pub fn is_open(cell: &Cell<'_>, column: &str, context: &ParseContext) -> Result<bool, String> {
+/// Whether a cell says yes or no.
+fn yes_or_no(cell: &Cell<'_>) -> Option<bool> {
     match cell.text().trim().to_lowercase().as_str() {
-        "true" | "yes" | "1" => Ok(true),
-        "false" | "no" | "0" => Ok(false),
-        _ => Err(format!(
-            "write true if anybody outside the network may have it, or else false; {}",
-            as_field(column, "open", context)
-        )),
+        "true" | "yes" | "1" => Some(true),
+        "false" | "no" | "0" => Some(false),
+        _ => None,
     }
+}
+
+/// Reads a cell of the column `open`. The cell is not blank.
+pub fn is_open(cell: &Cell<'_>, column: &str, context: &ParseContext) -> Result<bool, String> {
+    yes_or_no(cell).ok_or_else(|| {
+        let advice = as_field(column, "open", context);
+        format!("write true if anybody outside the network may have it, or else false; {advice}")
+    })
+}
+
+/// Reads a cell of the column `licensed`. The cell is not blank.
+pub fn is_licensed(cell: &Cell<'_>, column: &str, context: &ParseContext) -> Result<bool, String> {
+    yes_or_no(cell).ok_or_else(|| {
+        let advice = as_field(column, "licensed", context);
+        format!("write true if its files need a licence, or else false; {advice}")
+    })
 }
 
 /// How to keep a column that was not meant to set the audience.

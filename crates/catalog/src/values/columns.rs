@@ -227,6 +227,10 @@ impl Columns {
                 let is_open = audience::is_open(cell, &column.name, context)?;
                 row.open = Some(is_open && row.open != Some(false));
             }
+            (ColumnRole::Licensed, _) => {
+                let is_licensed = audience::is_licensed(cell, &column.name, context)?;
+                row.licensed = Some(is_licensed || row.licensed == Some(true));
+            }
             (ColumnRole::Custom, _) => {
                 let fields = serde_json::from_str::<Metadata>(cell.text());
                 row.metadata.overlay(

@@ -28,6 +28,8 @@ pub enum ColumnRole {
     To,
     /// Whether outsiders may have the object.
     Open,
+    /// Whether its files need a licence.
+    Licensed,
     /// The custom fields as one JSON object, as `search --format csv` writes them.
     Custom,
     Ignored,
@@ -55,6 +57,7 @@ impl ColumnRole {
             ("member", true) => Some(Self::Member),
             ("to", _) => Some(Self::To),
             ("open", _) => Some(Self::Open),
+            ("licensed", _) => Some(Self::Licensed),
             // As a field, a nested `to` would leave the object to every member.
             (nested, false) if nested.starts_with("to.") => {
                 return Err(format!(

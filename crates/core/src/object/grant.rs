@@ -3,13 +3,16 @@
 use std::fmt;
 use std::str::FromStr;
 
-use chrono::NaiveDate;
+use chrono::{Months, NaiveDate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::time::start_of;
+
 /// One offer, typed as `play,price=0.99,currency=EUR,territory=IT|FR,until=2027-12-31`.
 ///
-/// A grant is something to search by. Nothing in axep enforces it.
+/// A grant is something to search by, and to ask a licence for. A licence ends with its grant, and
+/// axep enforces nothing else in it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
@@ -63,10 +66,21 @@ impl Grant {
         if let Some(price) = self.price.as_ref().filter(|price| !is_decimal(price)) {
             return Err(GrantError(format!("the price {price:?} is not a number")));
         }
-        match self.from.iter().chain(&self.until).find(|date| !is_date(date)) {
+        match self.from.iter().chain(&self.until).find(|date| period(date).is_none()) {
             Some(date) => Err(GrantError(format!("{date:?} is not a date"))),
             None => Ok(()),
         }
+    }
+
+    /// The first second after the day, month or year of `until`, since 1970.
+    pub fn end(&self) -> Option<i64> {
+        Some(period(self.until.as_ref()?)?.1)
+    }
+
+    /// Whether `until` lies before `from`.
+    pub fn ends_before_it_starts(&self) -> bool {
+        let start = self.from.as_deref().and_then(period);
+        start.zip(self.end()).is_some_and(|((start, _), end)| end <= start)
     }
 }
 
@@ -74,15 +88,18 @@ fn is_decimal(text: &str) -> bool {
     text.splitn(2, '.').all(|part| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit()))
 }
 
-/// Accepts `YYYY`, `YYYY-MM` and `YYYY-MM-DD`.
-fn is_date(text: &str) -> bool {
-    let day = match text.len() {
-        4 => format!("{text}-01-01"),
-        7 => format!("{text}-01"),
-        10 => text.to_owned(),
-        _ => return false,
+/// The start and the end of `YYYY`, `YYYY-MM` or `YYYY-MM-DD`, in seconds since 1970.
+fn period(text: &str) -> Option<(i64, i64)> {
+    let (day, months) = match text.len() {
+        4 => (format!("{text}-01-01"), 12),
+        7 => (format!("{text}-01"), 1),
+        10 => (text.to_owned(), 0),
+        _ => return None,
     };
-    NaiveDate::parse_from_str(&day, "%Y-%m-%d").is_ok()
+    let first = NaiveDate::parse_from_str(&day, "%Y-%m-%d").ok()?;
+    let next =
+        if months == 0 { first.succ_opt() } else { first.checked_add_months(Months::new(months)) };
+    Some((start_of(first), start_of(next?)))
 }
 
 impl FromStr for Grant {
@@ -140,6 +157,16 @@ mod tests {
         let grant: Grant = typed.parse().unwrap();
         assert_eq!(grant.territory, ["IT", "FR"]);
         assert_eq!(grant.to_string(), typed);
+    }
+
+    #[test]
+    fn a_grant_includes_the_whole_of_its_last_day_month_or_year() {
+        let grant = |dates: &str| format!("play,{dates}").parse::<Grant>().unwrap();
+        let days = ["1970", "1970-01", "1970-01-01"]
+            .map(|until| grant(&format!("until={until}")).end().unwrap() / 86_400);
+        assert_eq!(days, [365, 31, 1]);
+        assert!(!grant("from=2027-12-31,until=2027").ends_before_it_starts());
+        assert!(grant("from=2028,until=2027-12-31").ends_before_it_starts());
     }
 
     #[test]

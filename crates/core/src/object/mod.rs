@@ -1,5 +1,6 @@
 //! Objects and their records: identifiers, metadata, grants, hashes and signatures.
 
+mod access;
 mod axoid;
 mod bundle;
 mod digest;
@@ -9,7 +10,9 @@ mod metadata;
 mod readers;
 mod record;
 mod signed;
+mod terms;
 
+pub use access::{Access, Denial};
 pub use axoid::{Axoid, AxoidError, AxoidPattern};
 pub use bundle::Bundle;
 pub use digest::{Digest, Digester, HexError, InfoHash, piece_hash};
@@ -20,8 +23,9 @@ pub use metadata::{
     AX_INFO, DUBLIN_CORE, MAX_NAME_BYTES, Metadata, MetadataError, NODE_FIELDS, field_name,
     is_list_field, is_standard_field, standard_fields,
 };
-pub use readers::{AllowedReaders, MAX_READERS};
+pub use readers::{AllowedReaders, MAX_READERS, feature};
 pub use record::{Content, ExternalSwarm, ObjectKey, Record, format_rfc3339, unix_time};
 pub use signed::{
     MAX_RECORD_BYTES, RecordError, RecordHeader, SealedRecord, SignedRecord, Verifier,
 };
+pub use terms::Terms;

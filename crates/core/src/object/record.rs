@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use chrono::{DateTime, SecondsFormat};
 use serde::{Deserialize, Serialize};
 
-use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS};
+use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS, Terms};
 
 /// The current time in seconds since 1970.
 pub fn unix_time() -> i64 {
@@ -80,7 +80,10 @@ pub struct Record {
     /// The members that may see it, besides its publisher. If it is empty, all members may.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub to: BTreeSet<String>,
-    /// Features without which a node must not hold or show this record. This release knows `to`.
+    /// Who of those may have its files, and when.
+    #[serde(default, skip_serializing_if = "Terms::is_empty")]
+    pub terms: Terms,
+    /// [Features](super::feature) without which a node must not hold or show this record.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub requires: Vec<String>,
     /// The descriptive fields.
@@ -108,6 +111,7 @@ impl Record {
             withdrawn: false,
             open: false,
             to: BTreeSet::new(),
+            terms: Terms::default(),
             requires: Vec::new(),
             metadata: Metadata::default(),
             grants: Vec::new(),
@@ -116,10 +120,12 @@ impl Record {
         }
     }
 
-    /// Creates the withdrawal of this version, restricted to the same members.
+    /// Creates the withdrawal of this version, restricted to the same members. It keeps the terms
+    /// too, for a version that may follow it.
     pub fn withdrawal(&self, published: i64) -> Self {
         let blank = Self::new(&self.member, self.axoid, published);
-        let mut withdrawal = Self { version: self.version, withdrawn: true, ..blank };
+        let terms = self.terms.clone();
+        let mut withdrawal = Self { version: self.version, withdrawn: true, terms, ..blank };
         withdrawal.restrict(self.to.clone());
         withdrawal
     }

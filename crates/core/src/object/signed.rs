@@ -130,7 +130,7 @@ impl SealedRecord {
 impl SignedRecord {
     /// Signs `record` with this member's key.
     pub fn sign(record: Record, identity: &Identity) -> Result<Self, RecordError> {
-        if !record.to.is_empty() {
+        if !record.to.is_empty() || !record.terms.is_empty() {
             record.check_restrictions()?;
         }
         Ok(Self { sealed: SealedRecord::sign(cbor::encode(&record), identity)?, record })
@@ -160,7 +160,8 @@ impl Verifier {
     /// Like [`Self::verify`], but it also accepts a record with
     /// [unknown features](Record::unknown_features). The caller must show that to nobody.
     pub fn verify_any_release(&self, sealed: SealedRecord) -> Result<SignedRecord, RecordError> {
-        let signer = self.signer(&sealed.signer)?;
+        let signer = self.signer(&sealed.signer);
+        let signer = signer.map_err(|error| RecordError::UntrustedSigner(error.to_string()))?;
         if !signer.verify(&SealedRecord::message(&sealed.body)?, &sealed.signature) {
             return Err(RecordError::Altered);
         }
@@ -186,14 +187,13 @@ impl Verifier {
         &self.trust
     }
 
-    fn signer(&self, certificate: &Certificate) -> Result<Signer, RecordError> {
+    pub(crate) fn signer(&self, certificate: &Certificate) -> Result<Signer, axep_certs::Error> {
         if let Some(signer) = lock(&self.signers).get(certificate)
             && !self.trust.is_revoked(signer.member())
         {
             return Ok(signer.clone());
         }
-        let checked = self.trust.verify_signer(certificate);
-        let signer = checked.map_err(|error| RecordError::UntrustedSigner(error.to_string()))?;
+        let signer = self.trust.verify_signer(certificate)?;
         lock(&self.signers).insert(certificate.clone(), signer.clone());
         Ok(signer)
     }

@@ -54,3 +54,8 @@ pub fn may_be_tracked(router: &Router, info_hash: &InfoHash) -> bool {
 pub fn publisher_key(member: &str) -> u64 {
     named_key("publisher", member.as_bytes())
 }
+
+/// The summary key that leads to the hubs which hold mail for a member.
+pub fn mail_key(member: &str) -> u64 {
+    named_key("mail", member.as_bytes())
+}

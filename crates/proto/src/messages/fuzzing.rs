@@ -2,6 +2,7 @@
 
 use axep_certs::{Certificate, Role};
 use axep_core::cbor::{decode, encode};
+use axep_core::document::SealedDocument;
 use axep_core::object::{Axoid, Bundle, InfoHash, SealedRecord};
 use axep_core::query::Rank;
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::*;
+use crate::mail::{DeliveryMessage, Envelope, LicensingMessage, Message, Offer};
 use crate::survey::MemberDetails;
 use crate::tracker::{Announcement, RestrictedSwarms, SwarmPeer};
 
@@ -19,6 +21,11 @@ fn one<N>(note: N) -> Bundle<N> {
         note,
         SealedRecord { body, signature, signer: Certificate::from_der(vec![7; 9]) },
     )])
+}
+
+fn document() -> SealedDocument {
+    let SealedRecord { body, signature, signer } = one(()).0.remove(0).1;
+    SealedDocument { body, signature, signer }
 }
 
 pub fn payloads() -> Vec<Vec<u8>> {
@@ -35,10 +42,26 @@ pub fn payloads() -> Vec<Vec<u8>> {
         seeding: vec![hash],
         fetching: Vec::new(),
     };
+    let offer = Offer {
+        nonce: 1,
+        record: one(()),
+        note: "note".into(),
+        expires: 2,
+        licence: Some(document()),
+        parcel: None,
+        cancelled: None,
+    };
     [
         encode(&Hello { hubs: hubs.clone(), time_ms: Some(1), ..Hello::default() }),
         encode(&LogBatch { log: 1, after: 2, more: true, records: one(3) }),
-        encode(&SearchRequest { query: "<query/>".into(), order, after, limit: 9, deadline_ms: 9 }),
+        encode(&SearchRequest {
+            query: "<query/>".into(),
+            order,
+            after,
+            limit: 9,
+            deadline_ms: 9,
+            features: Vec::new(),
+        }),
         encode(&HistoryRequest { after: Some(Cursor::default()), ..history }),
         encode(&PeersRequest { info_hash: hash }),
         encode(&Interests { publishers: names(), queries: names() }),
@@ -54,10 +77,17 @@ pub fn payloads() -> Vec<Vec<u8>> {
         encode(&CallRequest { member: "a".into(), port: 1, ticket: 2 }),
         encode(&CatchUpRequest { member: "a".into(), log: 3, after: 4, ..Default::default() }),
         reply(Ok(HistoryResponse { copies: vec![LogCopy::default()], ..Default::default() })),
-        encode(&Notice { behind: true, duplicate: true }),
+        encode(&Notice { behind: true, duplicate: true, mail_at: Some("hub".into()) }),
         encode(&CallBackRequest { caller: "a".into(), ticket: 2, address: None }),
         encode(&RenewRequest { lease: 3 }),
         encode(&RecertifyRequest { request: "request".into() }),
+        encode(&MailRequest::Post(vec![document()])),
+        encode(&MailRequest::Collect { handled: vec![document().digest()], hub: Some("a".into()) }),
+        reply(Ok(MailResponse { documents: vec![document()], ..Default::default() })),
+        encode(&BulletinRequest { have: [("a".into(), 1)].into(), after: None, key: None }),
+        encode(&BulletinPage { documents: vec![document()], next: None }),
+        encode(&Message::Delivery(DeliveryMessage::Offer(Box::new(offer)))),
+        encode(&Message::Licensing(LicensingMessage::Granted { request: None, licence: document() })),
     ]
     .map(Vec::from)
     .into()
@@ -96,6 +126,12 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<RevocationNotice>,
         is::<CallRequest>,
         is::<CallBackRequest>,
+        is::<MailRequest>,
+        is::<MailResponse>,
+        is::<BulletinRequest>,
+        is::<BulletinPage>,
+        is::<Envelope>,
+        is::<Message>,
     ];
     kinds.map(|is| is(bytes)).contains(&true)
 }

@@ -48,20 +48,23 @@ impl Hello {
 }
 
 /// NOTICE: what a hub has noticed about the member that it is sent to.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Notice {
     /// Some hub seems to hold records of the member that its log lacks.
     pub behind: bool,
     /// Another copy of the member's home is running.
     pub duplicate: bool,
+    /// This hub holds mail for the member.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mail_at: Option<crate::Name>,
 }
 
 impl Notice {
     /// The notice that the member's log is behind.
-    pub const BEHIND: Self = Self { behind: true, duplicate: false };
+    pub const BEHIND: Self = Self { behind: true, duplicate: false, mail_at: None };
     /// The notice that the member's home is running twice.
-    pub const DUPLICATE: Self = Self { behind: false, duplicate: true };
+    pub const DUPLICATE: Self = Self { behind: false, duplicate: true, mail_at: None };
 }
 
 /// A member that takes part in the network.

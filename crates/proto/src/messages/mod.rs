@@ -1,10 +1,12 @@
 //! The payloads that members exchange with their hubs. docs/internals/protocol.md describes each.
 
+mod bulletins;
 #[cfg(all(feature = "hub", any(test, feature = "fuzz")))]
 pub(crate) mod fuzzing;
 mod hints;
 mod lease;
 mod link;
+mod mail;
 mod membership;
 mod nat;
 mod query;
@@ -12,9 +14,11 @@ mod reply;
 
 use std::time::Duration;
 
+pub use bulletins::{BulletinPage, BulletinRequest};
 pub use hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 pub use lease::{CatchUpRequest, LeaseTerms, LogBatch, RenewRequest};
 pub use link::{Hello, Notice, Participant, is_valid_member};
+pub use mail::{MAIL_PAGE_BYTES, MAX_MAIL_BATCH, MailRequest, MailResponse, MailboxOffer};
 pub use membership::{RecertifyRequest, RecertifyResponse, RevocationNotice};
 pub use nat::{CallAnswer, CallBackRequest, CallRequest, ProbeRequest, RelayRequest};
 pub use query::{

@@ -29,6 +29,9 @@ pub struct SearchRequest {
     pub limit: usize,
     /// How long to wait for silent hubs.
     pub deadline_ms: u64,
+    /// The features of records that the requester knows. It gets no hit that requires another.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub features: Vec<String>,
 }
 
 impl SearchRequest {
@@ -134,6 +137,10 @@ pub struct HistoryRequest {
     /// The publisher itself reports that another copy of its home is running.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub duplicate: bool,
+    /// Instead, the newest record of each of these objects, if its precedence is above the given
+    /// one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub newer_than: Vec<(Axoid, u64)>,
 }
 
 impl HistoryRequest {

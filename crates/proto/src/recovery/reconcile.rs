@@ -104,31 +104,35 @@ impl Reconciler {
 /// whichever side computes it, so two running copies of a home agree.
 fn merge(a: &Record, b: &Record) -> Option<Record> {
     let to = common_readers(a, b);
+    let terms = a.terms.intersection(&b.terms);
     let published = a.published.max(b.published);
     let highest = if a.precedence() >= b.precedence() { a } else { b };
     if a.withdrawn || b.withdrawn {
         // A later version inherits the readers of the withdrawal, so those matter too.
         if highest.withdrawn
             && highest.to == to
-            && (a.precedence() != b.precedence() || a.to == b.to)
+            && highest.terms == terms
+            && (a.precedence() != b.precedence() || a.to == b.to && a.terms == b.terms)
         {
             return None;
         }
         let version = highest.version.saturating_add(highest.withdrawn.into());
-        let mut withdrawal = Record { version, ..highest.withdrawal(published) };
+        let mut withdrawal = Record { version, terms, ..highest.withdrawal(published) };
         withdrawal.restrict(to);
         return Some(withdrawal);
     }
     // An open record cannot be restricted, because outsiders know its torrent.
     let preference = |record: &&Record| {
-        (to.is_empty() || !record.to.is_empty(), record.published, cbor::encode(record))
+        let can_be_restricted = to.is_empty() || !record.to.is_empty();
+        let can_be_licensed = !terms.licensed || record.terms.licensed;
+        (can_be_restricted, can_be_licensed, record.published, cbor::encode(record))
     };
     let base = std::cmp::max_by_key(a, b, preference);
-    if a.precedence() != b.precedence() && base == highest && base.to == to {
+    if a.precedence() != b.precedence() && base == highest && base.to == to && base.terms == terms {
         return None;
     }
     let version = highest.version.saturating_add(1);
-    let mut merged = Record { version, published, ..base.clone() };
+    let mut merged = Record { version, published, terms, ..base.clone() };
     merged.restrict(to);
     Some(merged)
 }

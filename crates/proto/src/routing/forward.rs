@@ -63,12 +63,18 @@ impl Router {
                 "a routed request has more than {MAX_ENVELOPE_BYTES} bytes"
             )));
         }
-        let request: RoutedRequest = cbor::decode(&frame.payload)?;
+        let mut request: RoutedRequest = cbor::decode(&frame.payload)?;
         if request.routes.len() > MAX_HUBS || request.body.len() > MAX_REQUEST_BYTES {
             return Err(Malformed("a routed request is too long or has too many routes".into()));
         }
         if !request.requester.is_empty() && axep_certs::check_name(&request.requester).is_err() {
             return Err(Malformed("a routed request has an invalid requester name".into()));
+        }
+        // A hub that does not know the function floods the request with its routes unchanged.
+        for route in &mut request.routes {
+            if let Some(here) = route.iter().position(|hub| *hub == self.me) {
+                route.drain(..=here);
+            }
         }
         self.forward_request(frame.id, frame.function, request);
         Ok(())

@@ -15,6 +15,8 @@ const STAGING: &str = "staging";
 /// doubt](Folders::mark_in_doubt).
 const DOUBTS: &str = "doubts";
 
+const PARCELS: &str = "parcels";
+
 /// The content folders of a home. Each swarm's files are in a folder named after its info-hash.
 #[derive(Clone, Debug)]
 pub struct Folders {
@@ -26,7 +28,7 @@ impl Folders {
     pub fn open(home: &Path) -> Result<Self, FileError> {
         let folders = Self { home: home.to_owned() };
         Self::remove(&folders.staging_root())?;
-        for name in [STAGING, "published", "partial", "inbox", DOUBTS] {
+        for name in [STAGING, "published", "partial", "inbox", PARCELS, DOUBTS] {
             let path = home.join(name);
             fs::create_dir_all(&path).map_err(FileError::on("create", &path))?;
         }
@@ -63,6 +65,17 @@ impl Folders {
     /// The folder of a verified download.
     pub fn inbox(&self, hash: &InfoHash) -> PathBuf {
         self.home.join("inbox").join(hash.to_string())
+    }
+
+    /// The folder of an encrypted delivery.
+    pub fn parcel(&self, hash: &InfoHash) -> PathBuf {
+        self.home.join(PARCELS).join(hash.to_string())
+    }
+
+    /// The encrypted deliveries that have a folder.
+    pub fn parcels(&self) -> Vec<InfoHash> {
+        let entries = fs::read_dir(self.home.join(PARCELS)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
     }
 
     /// Converts `dir` to the form that the database stores. A folder inside the home is stored

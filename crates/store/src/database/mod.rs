@@ -9,6 +9,9 @@
 //! | [`feeds`] | followed channels and feeds, and their news |
 //! | [`rules`] | rules, their runs, and the events that they act on |
 //! | [`oai`] | datestamps and tombstones for OAI-PMH |
+//! | [`ledger`] | requests, licences and deliveries, and the messages that they cause |
+//! | [`mail`] | the outbox, and the messages and keys that a hub holds |
+//! | [`bulletins`] | takedowns and revoked licences |
 //! | [`audit`] | the audit log |
 //! | [`members`] | the member register and invitations |
 //! | [`hubs`] | the hubs that the node has seen |
@@ -17,10 +20,13 @@
 //! The other modules concern the database as a whole.
 
 pub mod audit;
+pub mod bulletins;
 pub mod feeds;
 mod health;
 pub mod hubs;
 mod integrity;
+pub mod ledger;
+pub mod mail;
 pub mod members;
 pub mod oai;
 mod open;
@@ -53,6 +59,8 @@ pub struct Store {
     signers: Arc<Signers>,
     /// Signalled after records or held content have changed.
     records_changed: watch::Sender<()>,
+    /// Signalled after the ledger or the outbox has changed.
+    ledger_changed: watch::Sender<()>,
     /// Signalled after events have been queued for the rules.
     events_queued: watch::Sender<()>,
     /// Sends each event, with its id, to live subscribers.

@@ -79,6 +79,7 @@ impl Store {
             readers,
             signers,
             records_changed: watch::Sender::default(),
+            ledger_changed: watch::Sender::default(),
             events_queued: watch::Sender::default(),
             subscribers: broadcast::Sender::new(MAX_SUBSCRIBER_LAG),
             audit_queue: Arc::default(),

@@ -64,8 +64,10 @@ impl Tables {
         to: &mut Transaction,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<u64, StoreError> {
-        // The migrations have inserted initial counters.
-        Sql::new("DELETE FROM counters").execute(&mut *to).await?;
+        // The migrations have inserted initial rows.
+        for sql in ["DELETE FROM counters", "DELETE FROM audit_head"] {
+            Sql::new(sql).execute(&mut *to).await?;
+        }
         let mut copied = 0;
         for table in &self.0 {
             let mut pages = PageReader::of(table);

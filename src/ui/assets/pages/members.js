@@ -102,6 +102,17 @@ export async function members() {
   const { element } = await paged("members", (/** @type {RegisteredMember[]} */ all) =>
     card(null, table(["Name", "Role", "Joined", "Certified until", ""], all.map(row))),
   );
+  const takedown = (/** @type {TakenDown} */ it) => [
+    h("code", {}, it.axoid),
+    it.publisher,
+    timestamp(it.time),
+    it.reason,
+  ];
+  const takedowns = await paged(
+    "takedowns",
+    (/** @type {TakenDown[]} */ all) =>
+      all.length > 0 && card("Taken down", table(["Object", "Publisher", "When", "Reason"], all.map(takedown))),
+  );
   const invited = may("admin") ? await invitations() : null;
   return [
     heading(
@@ -111,5 +122,6 @@ export async function members() {
     ),
     element,
     invited?.element,
+    takedowns.element,
   ];
 }

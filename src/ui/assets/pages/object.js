@@ -4,8 +4,10 @@ import { apiPath, get, post, remove } from "../api.js";
 import { fill, h, navigate, pageUrl } from "../dom.js";
 import { DUBLIN_CORE } from "../fields.js";
 import { count, joinWithDots, label, size, timestamp } from "../format.js";
-import { download, priceOf, titleOf } from "../hits.js";
+import { download, hasExpired, isEmbargoed, priceOf, titleOf } from "../hits.js";
 import { isProducer, live, may, on } from "../live.js";
+import { giveLicence, requestLicence, sendObject, takeDown } from "../trade.js";
+import { licenceTable } from "./licences.js";
 import { badge, button, card, checkbox, facts, heading, notice, showDialog, table, toast } from "../widgets.js";
 
 const FILES_SHOWN = 200;
@@ -71,8 +73,22 @@ function filesOf(it, previewArea) {
   return card("Files", list);
 }
 
-/** @param {Details} it @param {Following | undefined} followed @returns {Child} */
-function actions(it, followed) {
+/**
+ * Whether the object needs a licence that this member lacks. Only the node decides; this chooses a button.
+ * @param {Details} it @param {Licence[]} licences @returns {boolean}
+ */
+function lacksLicence(it, licences) {
+  const covers = (/** @type {Licence} */ one) =>
+    !one.revoked && !one.ended && (one.last_version ?? Infinity) >= it.version;
+  return (
+    Boolean(it.licensed) &&
+    ![it.publisher, ...(it.distributors ?? [])].includes(live.status.name) &&
+    !licences.some(covers)
+  );
+}
+
+/** @param {Details} it @param {Following | undefined} followed @param {boolean} needsLicence @returns {Child} */
+function actions(it, followed, needsLicence) {
   const isOwn = it.publisher === live.status.name;
   const publisherParam = { from: it.publisher };
   const withToast = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => {
@@ -88,7 +104,7 @@ function actions(it, followed) {
     showDialog(
       "Withdraw this object?",
       [
-        h("p", {}, "It will no longer be found. Members that have downloaded it keep their copies."),
+        h("p", {}, "No member will find, download or seed it. Those that have it keep their copies."),
         checkbox(erase, "Also delete its files from this node"),
       ],
       "Withdraw",
@@ -104,7 +120,10 @@ function actions(it, followed) {
   const mayLoad =
     isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
   return [
-    it.info_hash && !it.path && !it.withdrawn && button("Download", () => download(it), "primary"),
+    it.info_hash && !it.path && !it.withdrawn && !needsLicence && button("Download", () => download(it), "primary"),
+    needsLicence && !it.withdrawn && button("Request a licence", () => requestLicence(it), "primary"),
+    isOwn && it.info_hash && !it.withdrawn && button("Send", () => sendObject(it)),
+    isOwn && it.licensed && !it.withdrawn && button("Give a licence", () => giveLicence(it)),
     !isOwn &&
       (followed
         ? button(
@@ -126,6 +145,11 @@ function actions(it, followed) {
       ),
     isOwn && h("a", { class: "button", href: pageUrl(["publish", it.axoid]) }, "New version"),
     isOwn && !it.withdrawn && button("Withdraw", withdraw, "danger"),
+    !isOwn &&
+      !it.taken_down &&
+      live.status.authority &&
+      may("admin") &&
+      button("Take down", () => takeDown(it), "danger"),
   ];
 }
 
@@ -170,6 +194,12 @@ export async function object({ parts, params, signal }) {
     get("follows"),
   ]);
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
+  const allLicences = /** @type {Licence[]} */ (it.licensed ? await get(apiPath`objects/${it.axoid}/licences`) : []);
+  const licences = allLicences.filter((one) => one.publisher === it.publisher);
+  const needsLicence = lacksLicence(it, licences);
+  const requests = /** @type {LicenceRequest[]} */ (needsLicence ? await get("requests") : []);
+  const asked = requests.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
+  if (needsLicence) on(["licensed", "declined"], signal, () => document.querySelector("dialog") || navigate());
   const previewArea = h("div");
   const progress = it.info_hash && !it.path && downloadProgress(it, signal);
   const grants = it.grants.map((grant) => [
@@ -189,13 +219,20 @@ export async function object({ parts, params, signal }) {
   );
   const readers = it.open ? "Anybody, also outside the network" : it.to.length > 0 ? it.to.join(", ") : "Every member";
   const contact = it.metadata.distributor?.[0] ?? it.metadata.owner?.[0] ?? it.publisher;
+  const noFiles = it.info_hash
+    ? needsLicence && !it.path && `${it.filename} (${size(it.size)}) needs a licence.`
+    : `This object has no files on the network. Ask ${contact} for them.`;
   return [
     heading(
       titleOf(it),
       joinWithDots([it.metadata.creator?.join("; "), it.metadata.date?.[0]]),
-      may("publish") && actions(it, followed),
+      may("publish") && actions(it, followed, needsLicence),
     ),
-    it.withdrawn && notice("Its publisher has withdrawn it"),
+    it.withdrawn && notice(it.taken_down ? "The authority has taken it down" : "Its publisher has withdrawn it"),
+    asked?.state === "pending" && notice(`Your request for a licence is waiting for ${it.publisher}`),
+    asked?.state === "declined" && notice(`Your request was declined: ${asked.reason ?? "no reason was given"}`),
+    isEmbargoed(it) && notice(`It is under embargo until ${new Date(it.not_before ?? "").toLocaleString("en-GB")}`),
+    hasExpired(it) && notice("It has expired, and can no longer be downloaded"),
     it.warning && notice(it.warning),
     progress,
     h(
@@ -206,11 +243,10 @@ export async function object({ parts, params, signal }) {
         "stack",
         previewArea,
         grants.length > 0 && card("Rights on offer", table(["Action", "Price", "Territory", "From", "Until"], grants)),
+        licences.length > 0 && card("Licences", licenceTable(licences, navigate)),
         card("Description", fieldsOf(it.metadata)),
         it.library?.mapped && card("In the library", fieldsOf(it.library.metadata)),
-        it.info_hash
-          ? filesOf(it, previewArea)
-          : card("Files", h("p", "soft", `This object has no files on the network. Ask ${contact} for them.`)),
+        noFiles ? card("Files", h("p", "soft", noFiles)) : filesOf(it, previewArea),
       ),
       h(
         "div",
@@ -219,7 +255,10 @@ export async function object({ parts, params, signal }) {
           "Origin",
           facts([
             ["Signed by", h("a", { href: pageUrl(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
-            ["Available to", readers],
+            ["Available to", it.licensed ? `${readers}, with a licence` : readers],
+            ["Not before", timestamp(it.not_before ?? null)],
+            ["Expires", timestamp(it.expires ?? null)],
+            ["Distributors", it.distributors?.join(", ")],
             ["Rights", grants.length === 0 && `Ask ${contact}`],
             ["Held by", it.info_hash && it.sources.join(", ")],
             ["Listed on", it.hubs.join(", ")],

@@ -1,56 +1,15 @@
-// The form that publishes an object or its next version: files, metadata, grants and audience.
+// The form that publishes an object or its next version: files, metadata, grants, audience and terms.
 
-import { ApiError, apiPath, get, post, put, remove } from "../api.js";
-import { fill, h, navigate } from "../dom.js";
+import { ApiError, apiPath, get } from "../api.js";
+import { h, navigate } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, suggestions } from "../fields.js";
-import { label, plural, sentence, size } from "../format.js";
+import { label, memberNames, sentence } from "../format.js";
 import { objectUrl, titleOf } from "../hits.js";
 import { live } from "../live.js";
-import { button, card, checkbox, field, form, heading, submit, toast } from "../widgets.js";
+import { filePicker, uploader } from "../upload.js";
+import { button, card, checkbox, field, form, heading, select, submit, toast } from "../widgets.js";
 
 const DEFAULT_FIELDS = ["title", "creator", "date", "subject", "description"];
-
-/** @param {string | null} kept The file name of the last version. */
-function filePicker(kept) {
-  /** @type {File[]} */
-  let files = [];
-  const chosen = h(
-    "p",
-    "soft",
-    kept
-      ? `Without new files it keeps “${kept}”.`
-      : "Drop a file here. Without one, only the description is published.",
-  );
-  const take = (/** @type {FileList | null | undefined} */ list) => {
-    if (!list?.length) return;
-    files = [...list];
-    const name = files[0].webkitRelativePath.split("/")[0] || files[0].name;
-    const bytes = files.reduce((sum, file) => sum + file.size, 0);
-    fill(chosen, h("strong", {}, name), ` · ${plural(files.length, "file")}, ${size(bytes)}`);
-  };
-  const pickers = [false, true].map((webkitdirectory) => {
-    const input = h("input", { type: "file", hidden: true, webkitdirectory, onchange: () => take(input.files) });
-    return [input, button(webkitdirectory ? "Choose a folder" : "Choose a file", () => input.click())];
-  });
-  const ondrop = (/** @type {DragEvent} */ event) => {
-    event.preventDefault();
-    element.classList.remove("over");
-    const items = [...(event.dataTransfer?.items ?? [])];
-    if (items.length === 1 && !items[0].webkitGetAsEntry()?.isDirectory) take(event.dataTransfer?.files);
-    else toast("An object is one file or one folder. For several files, choose their folder", "warn");
-  };
-  const ondragover = (/** @type {DragEvent} */ event) => {
-    event.preventDefault();
-    element.classList.add("over");
-  };
-  const element = h(
-    "div",
-    { class: "drop stack", ondrop, ondragover, ondragleave: () => element.classList.remove("over") },
-    chosen,
-    h("div", "row", pickers),
-  );
-  return { element, files: () => files };
-}
 
 /**
  * Edits metadata. Each value has its own input, so that no character has to serve as a separator.
@@ -171,7 +130,7 @@ function audienceEditor(last) {
   };
   onchange();
   const read = () => {
-    const to = some.checked ? names.value.split(/[\s,]+/).filter(Boolean) : [];
+    const to = some.checked ? memberNames(names.value) : [];
     if (some.checked && to.length === 0) throw new Error("Name the members that may have it");
     if (open.checked) return { open: true };
     // A list that was not edited is left out, so that it cannot overwrite a later one.
@@ -186,52 +145,40 @@ function audienceEditor(last) {
   return { read, element: h("fieldset", { class: "stack tight", "aria-label": "Who may have it", onchange }, choices) };
 }
 
-/**
- * Returns a function that uploads files and publishes them. If the form is rejected, the next attempt reuses the upload.
- * @param {HTMLProgressElement} bar @param {AbortSignal} pageLeft
- */
-function uploader(bar, pageLeft) {
-  /** @type {{ id: string, files: File[], path?: string } | undefined} */
-  let last;
-  const abandon = () => last && remove(apiPath`uploads/${last.id}`).catch(() => {});
-  const send = async (/** @type {File[]} */ files) => {
-    if (files.length === 0 || (last?.path && last.files === files)) return last?.path;
-    await abandon();
-    const upload = (last = { id: (await post("uploads")).id, files, path: undefined });
-    const done = new AbortController();
-    addEventListener("beforeunload", (event) => event.preventDefault(), { signal: done.signal });
-    bar.hidden = false;
-    bar.max = files.reduce((sum, file) => sum + file.size, 1);
-    try {
-      let sent = 0;
-      let answer = { path: undefined };
-      for (const file of files) {
-        answer = await put(
-          apiPath`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`,
-          file,
-          (bytes) => (bar.value = sent + bytes),
-        );
-        sent += file.size;
-      }
-      upload.path = answer.path;
-      return upload.path;
-    } finally {
-      bar.hidden = true;
-      done.abort();
-    }
-  };
-  let wasRejected = false;
-  pageLeft.addEventListener("abort", () => wasRejected && abandon());
-  return async (/** @type {File[]} */ files, /** @type {Props} */ draft) => {
-    wasRejected = false;
-    try {
-      return /** @type {Published} */ (await post("objects", { ...draft, path: await send(files) }));
-    } catch (error) {
-      wasRejected = true;
-      // After any error but an invalid form, the node may no longer have the files.
-      if (last && /** @type {ApiError} */ (error).status !== 400) last.path = undefined;
-      throw error;
-    }
+/** @param {Details | null} last */
+function termsEditor(last) {
+  const licensed = select(
+    { "": "As this node’s setting says", false: "No", true: "Yes" },
+    String(last?.licensed ?? ""),
+  );
+  const shared = h("input", { type: "checkbox", checked: last?.shared });
+  const distributors = h("input", { value: last?.distributors?.join(", ") });
+  const notBefore = h("input", { value: last?.not_before, placeholder: "2027-03-01T18:00:00+01:00" });
+  const expires = h("input", { value: last?.expires, placeholder: "2027-12-31" });
+  licensed.options[0].hidden = Boolean(last);
+  if (last) licensed.value = String(Boolean(last.licensed));
+  const values = () => ({
+    licensed: licensed.value ? licensed.value === "true" : undefined,
+    shared: shared.checked,
+    distributors: memberNames(distributors.value),
+    not_before: notBefore.value.trim() || "none",
+    expires: expires.value.trim() || "none",
+  });
+  const first = new Map(Object.entries(values()).map(([key, value]) => [key, JSON.stringify(value)]));
+  return {
+    read: () =>
+      Object.fromEntries(Object.entries(values()).filter(([key, it]) => JSON.stringify(it) !== first.get(key))),
+    element: [
+      h(
+        "div",
+        "grid",
+        field("Needs a licence", licensed, "Every member can find it. Only licensees get its files."),
+        field("Distributors", distributors, "Members that seed it for you while you are away."),
+        field("Not before", notBefore, "Until then it can be found, but not downloaded. A date is in UTC."),
+        field("Expires", expires, "After that it can no longer be downloaded."),
+      ),
+      checkbox(shared, "Licensees seed to each other. Every member can then see who has it"),
+    ],
   };
 }
 
@@ -240,12 +187,17 @@ export async function publish({ parts, signal }) {
   const last = /** @type {Details | null} */ (
     parts[1] ? await get(apiPath`objects/${parts[1]}`, { from: live.status.name }) : null
   );
-  const picker = filePicker(last?.filename ?? null);
+  const picker = filePicker(
+    last?.filename
+      ? `Without new files it keeps “${last.filename}”.`
+      : "Drop a file here. Without one, only the description is published.",
+  );
   const fields = metadataEditor(last?.metadata ?? {});
   const grants = grantEditor(last?.grants ?? []);
   const audience = audienceEditor(last);
+  const terms = termsEditor(last);
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
-  const upload = uploader(bar, signal);
+  const upload = uploader("objects", bar, signal);
   /** @param {ApiError} error @returns {Promise<never>} */
   const explainStale = async (error) => {
     if (!last || error.status !== 409) throw error;
@@ -269,11 +221,14 @@ export async function publish({ parts, signal }) {
       metadata: Object.fromEntries(Object.entries(typed).filter(differs)),
       unset,
       grants: grants.read(),
+      terms: terms.read(),
       ...audience.read(),
     };
     if (!last && picker.files().length + Object.keys(typed).length === 0)
       throw new Error("Choose a file, or give at least a title");
-    const { axoid, version, changed, delivery, warnings } = await upload(picker.files(), draft).catch(explainStale);
+    const { axoid, version, changed, delivery, warnings } = /** @type {Published} */ (
+      await upload(picker.files(), draft).catch(explainStale)
+    );
     const isIndexed = delivery.state === "indexed";
     let outcome = changed ? `Version ${version} is published` : "Nothing has changed, so there is no new version";
     if (!isIndexed)
@@ -292,6 +247,7 @@ export async function publish({ parts, signal }) {
       card("Description", fields.element),
       card("Rights on offer", grants.element),
       card("Who may have it", audience.element),
+      card("Terms", terms.element),
       bar,
       h("div", {}, submit("Publish")),
     ),

@@ -1,6 +1,6 @@
 // The settings page: this node's identity, its health checks, and the keys of config.toml.
 
-import { apiPath, get, post } from "../api.js";
+import { apiPath, get, post, request, save } from "../api.js";
 import { fill, h } from "../dom.js";
 import { timestamp } from "../format.js";
 import { live } from "../live.js";
@@ -57,6 +57,7 @@ export async function settings() {
     ];
     fill(checks, table(["Check", "State", "Finding"], (await get("doctor")).checks.map(row)));
   };
+  const exportAuditLog = async () => save(await request("POST", "audit/export", {}), "audit.log");
   const groups = [...new Set(all.map((it) => it.help))].map((help) =>
     h(
       "div",
@@ -71,7 +72,7 @@ export async function settings() {
   );
   const { name, role, network, address, release, certificate_expires: expires } = live.status;
   return [
-    heading("Settings", null, button("Check this node", runChecks)),
+    heading("Settings", null, button("Export the audit log", exportAuditLog), button("Check this node", runChecks)),
     restartNotice,
     card(
       "This node",

@@ -23,7 +23,7 @@ import {
 } from "../widgets.js";
 
 /** @type {Record<string, string>} */
-const TONES = { downloading: "good", seeding: "good", done: "good", paused: "warn", failed: "bad" };
+const TONES = { downloading: "good", seeding: "good", done: "good", paused: "warn", failed: "bad", withdrawn: "bad" };
 
 /** @param {Transfer} it @returns {HTMLElement} */
 const stateOf = (it) => badge(it.state, TONES[it.state]);
@@ -72,7 +72,7 @@ function progressView(first, cancelled) {
     fill(state, stateOf(it));
     pause.textContent = it.state === "paused" ? "Resume" : "Pause";
     bar.value = it.progress;
-    pause.hidden = it.state === "failed" || it.state === "done";
+    pause.hidden = ["failed", "done", "withdrawn"].includes(it.state);
     fill(
       line,
       joinWithDots([

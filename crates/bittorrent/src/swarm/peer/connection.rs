@@ -15,6 +15,7 @@ use tokio::time::error::Elapsed;
 use tokio::time::{sleep, sleep_until, timeout};
 use tracing::Instrument as _;
 
+use crate::swarm::context::AccessEvent;
 use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::upload::UploadBuffer;
 use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, ProtocolViolation};
@@ -32,7 +33,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// a margin.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
 /// How often `admit` is called again, and so how long a peer stays connected after losing access.
-const ADMISSION_CHECK_INTERVAL: Duration = Duration::from_secs(5);
+const ADMISSION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The largest read buffer. It holds a batch, and always has room after an incomplete message.
 const READ_BUFFER: usize = MAX_BATCH;
 const _: () = assert!(READ_BUFFER > 4 + MAX_MESSAGE);
@@ -166,6 +167,12 @@ struct PeerConnection {
 impl Drop for PeerConnection {
     fn drop(&mut self) {
         self.torrent.session().detach(self.id, DisconnectReason::Closed, Instant::now());
+        if let RemoteIdentity::Peer(who) = &*self.remote
+            && let Some(&(bytes, is_complete)) = self.signals.served.get()
+        {
+            let event = AccessEvent::Left { bytes, is_complete };
+            self.torrent.engine.notify_observer(who, self.torrent.info_hash, event);
+        }
     }
 }
 
@@ -286,7 +293,7 @@ impl PeerConnection {
                             self.torrent.engine.notify_observer(
                                 who,
                                 self.torrent.info_hash,
-                                crate::swarm::AccessEvent::Served,
+                                AccessEvent::Served,
                             );
                         }
                         send(&mut stream, upload.frames()).await?;

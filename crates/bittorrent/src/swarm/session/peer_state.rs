@@ -9,7 +9,7 @@ use std::time::Instant;
 use tokio::sync::{Notify, SetOnce};
 
 use crate::swarm::RemoteRef;
-use crate::swarm::metainfo::bitfield::PeerPieces;
+use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::metainfo::{MAX_INFO_BYTES, Metainfo};
 use crate::swarm::peer::extension::{
@@ -60,6 +60,8 @@ pub struct Signals {
     pub wake: Notify,
     /// Set when the connection has to close.
     pub disconnect: SetOnce<DisconnectReason>,
+    /// Set when the peer is detached: the payload that it was sent, and whether it lacks nothing.
+    pub served: SetOnce<(u64, bool)>,
 }
 
 /// A session's end of one connection. Dropping it closes the connection.
@@ -85,6 +87,8 @@ pub struct PeerState {
 
     pub(super) choked: bool,
     pub(super) uploads: VecDeque<Block>,
+    /// The pieces whose last block it has been sent. It may leave before it announces them.
+    pub(super) sent_pieces: Bitfield,
     /// How many of the pieces that the session gained it has been told of.
     pub(super) announced: usize,
     /// The allowed-fast pieces that it may request while choked, each with the bytes that remain.
@@ -119,6 +123,12 @@ impl Drop for PeerState {
 }
 
 impl PeerState {
+    /// Tells its connection what it has been served, of a torrent with this many pieces.
+    pub(super) fn report_served(&self, pieces: u32) {
+        let has = |piece| self.advertised.contains(piece) || self.sent_pieces.contains(piece);
+        let _ = self.signals.served.set((self.uploaded, (0..pieces).all(has)));
+    }
+
     /// `dialled` is whether we opened the stream.
     pub fn new(
         remote: RemoteRef,
@@ -154,6 +164,7 @@ impl PeerState {
             pipeline: Pipeline::new(now),
             choked: true,
             uploads: VecDeque::new(),
+            sent_pieces: Bitfield::default(),
             announced: 0,
             metadata_id: 0,
             metadata_size: None,

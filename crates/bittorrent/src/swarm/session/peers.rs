@@ -107,6 +107,11 @@ impl Session {
     /// Drops a peer, if it is still here, and returns its slot and its requests to others.
     pub fn detach(&mut self, id: ConnectionId, reason: DisconnectReason, now: Instant) {
         let Some(mut peer) = self.peers.remove(&id) else { return };
+        if peer.uploaded > 0
+            && let Some(layout) = self.layout()
+        {
+            peer.report_served(layout.pieces());
+        }
         peer.disconnect(reason);
         if !peer.is_anonymous() {
             self.log.record(format!("{} left", peer.remote));

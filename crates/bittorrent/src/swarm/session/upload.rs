@@ -72,8 +72,13 @@ impl Session {
 
     /// Takes a peer's oldest requests, about `batch` bytes of them, to be answered now.
     pub fn take_uploads(&mut self, id: ConnectionId, batch: usize) -> Vec<Block> {
-        let Some(peer) = self.peers.get_mut(&id) else { return Vec::new() };
+        let Some((layout, peer)) = self.layout().zip(self.peers.get_mut(&id)) else {
+            return Vec::new();
+        };
         let blocks = Vec::from_iter(peer.uploads.drain(..next_batch(&peer.uploads, batch).0));
+        for block in blocks.iter().filter(|it| it.begin + it.len == layout.len(it.piece)) {
+            peer.sent_pieces.insert(block.piece);
+        }
         if let Some(super_seeder) = &mut self.super_seeder {
             for &block in blocks.iter() {
                 super_seeder.sent(id, block);

@@ -54,7 +54,9 @@ fn descriptor(parser: &mut XmlParser<impl Read>, into: &mut XmlRecord) -> XmlRes
                 fields::field(parser, &tag, into)?
             }
             // Directly in a <Statement>. Deeper down, it belongs to some other vocabulary.
-            (_, "to" | "open") if parser.depth() == depth + 2 => fields::field(parser, &tag, into)?,
+            (_, "to" | "open" | "licensed") if parser.depth() == depth + 2 => {
+                fields::field(parser, &tag, into)?
+            }
             _ => {}
         }
     }

@@ -80,7 +80,7 @@ impl<R: Read> XmlDocument<R> {
     }
 
     pub fn next_record(&mut self) -> XmlResult<Option<XmlRecord>> {
-        // The <to> and <open> elements outside a record, and their depth.
+        // The <to>, <open> and <licensed> elements outside a record, and their depth.
         let mut audience = (XmlRecord::default(), 0);
         while let Some(tag) = self.parser.next_within(0)? {
             self.root.get_or_insert_with(|| (tag.namespace, excerpt(&tag.name)));
@@ -88,7 +88,7 @@ impl<R: Read> XmlDocument<R> {
             if depth < audience.1 {
                 audience = Default::default();
             }
-            if depth > 1 && matches!(tag.name.as_str(), "to" | "open") {
+            if depth > 1 && matches!(tag.name.as_str(), "to" | "open" | "licensed") {
                 if tag.name == "to" && self.record_depth == Some(depth) {
                     return Err(misplaced_readers(tag.line));
                 }

@@ -79,7 +79,7 @@ pub fn exported(
     into: &mut XmlRecord,
 ) -> XmlResult<()> {
     into.is_exact = true;
-    for name in ["axoid", "member", "open"] {
+    for name in ["axoid", "member", "open", "licensed"] {
         into.fields.extend(record.attribute(name).map(|it| (name.to_owned(), vec![it.to_owned()])));
     }
     into.add("grants".into(), []);

@@ -1,19 +1,18 @@
 //! The audit log: who has published, downloaded, joined or been refused. Rows are never changed,
 //! and only [`Store::prune_audit`] deletes them.
 //!
-//! Publications are logged in the transaction that stores their records. All other events pass
-//! through a throttle, and a background task writes them.
+//! Publications, licences and deliveries are logged in the transaction that stores them. All other
+//! events pass through a throttle, and a background task writes them.
 
+mod entry;
 mod throttle;
 
-use std::net::IpAddr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use axep_core::object::{Axoid, InfoHash, Record, format_rfc3339, unix_time};
+use axep_core::object::{Axoid, Record, format_rfc3339, unix_time};
 use axep_core::tasks::lock;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+pub use entry::{AuditAction, AuditEntry, AuditEvent, AuditFilter, acting_as, acting_operator};
 use throttle::{AuditThrottle, CountedEvent, WINDOW};
 use tokio::sync::{Notify, Semaphore};
 
@@ -21,132 +20,14 @@ use super::{Store, allocate_ids};
 use crate::error::StoreError;
 use crate::sql::{Sql, Transaction};
 
-/// The most characters of an entry's detail that are stored. A detail may quote a peer.
-const MAX_DETAIL: usize = 300;
-
 /// A batch with more records than this, as an import makes, is logged as one entry.
 const MAX_LISTED: usize = 100;
 
 /// The minimum time between two writes, each of which waits for the disk.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
 
-const SELECT_ENTRIES: &str =
-    "SELECT number, time, who, action, axoid, version, detail, count FROM audit";
-
-/// The kind of event that an audit entry records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum AuditAction {
-    /// Signed a version.
-    Published,
-    /// Signed a withdrawal.
-    Withdrew,
-    /// Downloaded content.
-    Fetched,
-    /// Became a member.
-    Joined,
-    /// Made a request that was refused.
-    Refused,
-}
-
-impl AuditAction {
-    const ALL: [Self; 5] =
-        [Self::Published, Self::Withdrew, Self::Fetched, Self::Joined, Self::Refused];
-
-    /// The name under which the action is stored and shown.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Published => "published",
-            Self::Withdrew => "withdrew",
-            Self::Fetched => "fetched",
-            Self::Joined => "joined",
-            Self::Refused => "refused",
-        }
-    }
-}
-
-/// One entry of the audit log.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct AuditEntry {
-    /// The entry's number. Numbers count from 1 without gaps, and pruning does not change them.
-    pub number: u64,
-    /// When the event first happened, in RFC 3339.
-    pub time: String,
-    /// A member's certified name, or the address of an unauthenticated client.
-    pub who: String,
-    /// What happened.
-    pub action: AuditAction,
-    /// The object that the event concerns, if any.
-    pub axoid: Option<Axoid>,
-    /// The version of that object.
-    pub version: Option<u32>,
-    /// The reason for a refusal, or more about any other event.
-    pub detail: String,
-    /// How many identical events this entry stands for.
-    pub count: u64,
-}
-
-/// Which entries of the audit log to read.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct AuditFilter {
-    /// Only entries of this member or address.
-    pub who: Option<String>,
-    /// Only entries with this action.
-    pub action: Option<AuditAction>,
-    /// Return the first entries after this number, instead of the latest.
-    pub after: Option<u64>,
-    /// The most entries to return: 100 by default, and 10,000 at most.
-    pub limit: Option<u32>,
-}
-
-/// An event that has yet to be written to the audit log.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct AuditEvent {
-    pub(crate) action: AuditAction,
-    pub(crate) is_unauthenticated: bool,
-    who: String,
-    object: Option<(Axoid, u32)>,
-    /// The object that has this content is looked up when the event is written.
-    swarm: Option<InfoHash>,
-    detail: String,
-}
-
-impl AuditEvent {
-    /// An action of the member `who`.
-    pub fn new(action: AuditAction, who: &str, detail: impl ToString) -> Self {
-        let detail = detail.to_string().chars().take(MAX_DETAIL).collect();
-        Self {
-            action,
-            is_unauthenticated: false,
-            who: who.to_owned(),
-            object: None,
-            swarm: None,
-            detail,
-        }
-    }
-
-    /// An action of an unauthenticated client, which is known only by its address.
-    pub fn from_address(action: AuditAction, address: IpAddr, detail: impl ToString) -> Self {
-        Self {
-            is_unauthenticated: true,
-            ..Self::new(action, &address.to_canonical().to_string(), detail)
-        }
-    }
-
-    /// Names the object and version that the event concerns.
-    pub fn for_record(self, record: &Record) -> Self {
-        Self { object: Some((record.axoid, record.version)), ..self }
-    }
-
-    /// Names the swarm that the event concerns.
-    pub fn in_swarm(self, hash: InfoHash) -> Self {
-        Self { swarm: Some(hash), ..self }
-    }
-}
+const SELECT_ENTRIES: &str = "SELECT number, time, who, action, axoid, version, detail, count, bytes, complete, operator, \
+     hash FROM audit";
 
 /// The events that have yet to be written.
 pub(crate) struct AuditQueue {
@@ -163,24 +44,71 @@ impl Default for AuditQueue {
 }
 
 async fn insert_entries(tx: &mut Transaction, entries: &[CountedEvent]) -> Result<(), StoreError> {
+    if entries.is_empty() {
+        return Ok(());
+    }
     let first = allocate_ids(tx, "last_audit", entries.len()).await?;
+    let mut head: String = Sql::new("SELECT hash FROM audit_head").fetch_one(&mut *tx).await?;
     for (number, CountedEvent { event, time, count }) in (first..).zip(entries) {
-        let mut object =
-            event.object.map(|(axoid, version)| (axoid.to_bytes(), i64::from(version)));
+        let mut object = event.object;
         let mut detail = event.detail.clone();
         if let Some(hash) = event.swarm {
-            let sql = "SELECT axoid, precedence / 2 FROM records WHERE info_hash = $1 ORDER BY id LIMIT 1";
-            object = Sql::new(sql).bind(hash.to_string()).fetch_optional(&mut *tx).await?;
+            // Versions that differ only in their metadata share a swarm.
+            let sql = "SELECT axoid, precedence / 2 FROM records WHERE info_hash = $1 \
+                       ORDER BY precedence DESC, id LIMIT 1";
+            let query = Sql::new(sql).bind(hash.to_string());
+            let found: Option<(Vec<u8>, i64)> = query.fetch_optional(&mut *tx).await?;
+            object = found
+                .and_then(|(id, version)| Some((Axoid::from_bytes(&id)?, Some(version as u32))));
             detail = format!("{detail} ({hash})");
         }
-        let (axoid, version) = object.unzip();
-        let sql = "INSERT INTO audit (number, time, who, action, axoid, version, detail, count) \
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
-        let query = Sql::new(sql).bind(number).bind(*time).bind(&event.who);
-        let query = query.bind(event.action.as_str()).bind(axoid).bind(version);
-        query.bind(detail).bind(*count as i64).execute(&mut *tx).await?;
+        let AuditEvent { bytes, complete, .. } = *event;
+        let entry = AuditEntry {
+            number: number as u64,
+            time: format_rfc3339(*time),
+            who: event.who.clone(),
+            action: event.action,
+            axoid: object.map(|(axoid, _)| axoid),
+            version: object.and_then(|(_, version)| version),
+            detail,
+            count: *count,
+            bytes,
+            complete,
+            operator: event.operator.clone(),
+            hash: None,
+        };
+        head = entry.hash_after(&head);
+        let mut sql = Sql::new(
+            "INSERT INTO audit (number, time, who, action, axoid, version, detail, count, bytes, \
+             complete, operator, hash)",
+        );
+        sql.push_rows([[
+            number.into(),
+            (*time).into(),
+            entry.who.into(),
+            entry.action.as_str().into(),
+            entry.axoid.map(|axoid| axoid.to_bytes()).into(),
+            entry.version.into(),
+            entry.detail.into(),
+            (*count as i64).into(),
+            bytes.map(u64::cast_signed).into(),
+            complete.map(i64::from).into(),
+            entry.operator.into(),
+            head.as_str().into(),
+        ]]);
+        sql.execute(&mut *tx).await?;
     }
-    Ok(())
+    Sql::new("UPDATE audit_head SET hash = $1").bind(head).execute(&mut *tx).await.map(drop)
+}
+
+/// Logs events in the transaction that causes them.
+pub(crate) async fn log_events(
+    tx: &mut Transaction,
+    events: &[AuditEvent],
+) -> Result<(), StoreError> {
+    let time = unix_time();
+    let entries = events.iter().map(|event| CountedEvent { event: event.clone(), time, count: 1 });
+    insert_entries(tx, &Vec::from_iter(entries)).await
 }
 
 /// Switches the trigger by which PostgreSQL protects the log. The table is locked until the
@@ -212,7 +140,8 @@ pub(crate) async fn log_records(
             let event = |detail: &str| AuditEvent::new(action, &record.member, detail);
             let recipients = Vec::from_iter(record.to.iter().cloned()).join(", ");
             let event = if recipients.is_empty() {
-                event(if record.open { "open" } else { "" }).for_record(record)
+                let audience = if record.terms.licensed && !withdrawn { "licensed" } else { "" };
+                event(if record.open { "open" } else { audience }).for_record(record)
             } else if own {
                 event(&format!("only for {recipients}")).for_record(record)
             } else {
@@ -221,7 +150,7 @@ pub(crate) async fn log_records(
             CountedEvent { event, time, count: 1 }
         }));
     }
-    if entries.is_empty() { Ok(()) } else { insert_entries(tx, &entries).await }
+    insert_entries(tx, &entries).await
 }
 
 impl Store {
@@ -302,18 +231,50 @@ impl Store {
     }
 
     async fn read_audit(&self, sql: Sql) -> Result<Vec<AuditEntry>, StoreError> {
-        type Row = (i64, i64, String, String, Option<Vec<u8>>, Option<i64>, String, i64);
-        let entry = |(number, time, who, action, axoid, version, detail, count): Row| {
-            let known = AuditAction::ALL.into_iter().find(|known| known.as_str() == action);
+        type Number = Option<i64>;
+        type Text = Option<String>;
+        type Row = (
+            i64,
+            i64,
+            String,
+            String,
+            Option<Vec<u8>>,
+            Number,
+            String,
+            i64,
+            Number,
+            Number,
+            Text,
+            Text,
+        );
+        let entry = |row: Row| {
+            let (
+                number,
+                time,
+                who,
+                action,
+                axoid,
+                version,
+                detail,
+                count,
+                bytes,
+                complete,
+                operator,
+                hash,
+            ) = row;
             Ok(AuditEntry {
                 number: number as u64,
                 time: format_rfc3339(time),
                 who,
-                action: known.ok_or_else(|| StoreError::damaged("an action in the audit log"))?,
+                action: serde_json::from_value(action.into()).map_err(StoreError::damaged)?,
                 axoid: axoid.as_deref().and_then(Axoid::from_bytes),
                 version: version.map(|version| version as u32),
                 detail,
                 count: count as u64,
+                bytes: bytes.map(i64::cast_unsigned),
+                complete: complete.map(|complete| complete > 0),
+                operator,
+                hash,
             })
         };
         let mut rows = sql.fetch_all::<Row>(&self.readers).await?;

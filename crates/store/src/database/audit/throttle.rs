@@ -16,6 +16,9 @@ pub const WINDOW: Duration = Duration::from_secs(600);
 /// members' downloads.
 const QUOTAS: [usize; 3] = [100, 100, 10_000];
 
+/// The part of a quota that one member may use. Each of its connections can make a distinct entry.
+const MAX_PER_MEMBER: usize = 2000;
+
 /// The most entries that are kept while the database cannot be written.
 const MAX_WAITING: usize = 50_000;
 
@@ -33,6 +36,7 @@ pub struct AuditThrottle {
     window_start: Option<Instant>,
     /// How much of each of the [`QUOTAS`] is used in this window.
     used: [usize; 3],
+    used_by: HashMap<String, usize>,
     /// All events of this window, each with the time and number of its unwritten repeats.
     repeats: HashMap<AuditEvent, (i64, u64)>,
     waiting: Vec<CountedEvent>,
@@ -52,8 +56,11 @@ impl AuditThrottle {
         if let Some(quota) = quota
             && !self.repeats.contains_key(&event)
         {
-            if self.used[quota] < QUOTAS[quota] {
+            if self.used_by.get(&event.who).is_some_and(|used| *used >= MAX_PER_MEMBER) {
+                event = AuditEvent::new(event.action, &event.who, "too many to list");
+            } else if self.used[quota] < QUOTAS[quota] {
                 self.used[quota] += 1;
+                *self.used_by.entry(event.who.clone()).or_default() += 1;
             } else {
                 let who =
                     if event.is_unauthenticated { "other strangers" } else { "other members" };

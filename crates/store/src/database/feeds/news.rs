@@ -8,7 +8,7 @@ use axep_core::object::{Bundle, Digest, Record, SignedRecord, unix_time};
 use serde::{Deserialize, Serialize};
 
 use super::follows::{Followed, news_key_of, store_announcement};
-use crate::database::records::access;
+use crate::database::records::swarm_access;
 use crate::database::rules::events::{EventKind, NodeEvent};
 use crate::database::{Store, allocate_ids};
 use crate::error::StoreError;
@@ -234,8 +234,8 @@ impl Store {
     ) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         let mut events = Vec::new();
-        for SignedRecord { record, sealed } in records {
-            access::store_announced_readers(&mut transaction, record).await?;
+        for signed @ SignedRecord { record, sealed } in records {
+            swarm_access::store_announced(&mut transaction, signed).await?;
             if !store_announcement(&mut transaction, channel.id, record).await?
                 || mode == IngestMode::Past
             {

@@ -47,7 +47,7 @@ pub(crate) async fn add_for_superseded(
     Ok(())
 }
 
-async fn add_where(
+pub(crate) async fn add_where(
     tx: &mut Transaction,
     condition: impl FnOnce(&mut Sql),
 ) -> Result<(), StoreError> {

@@ -1,27 +1,15 @@
-//! Access to restricted objects: who may see which record, and who may download which content.
+//! Who may see which record. [`swarm_access`](super::swarm_access) says who may download content.
 //!
 //! A member has to be named both by a version and by the newest record of its object. So a member
 //! that is added gets no earlier version, and one that is removed gets nothing more at all.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use axep_core::cbor;
+use axep_core::object::{Axoid, Record, SealedRecord};
 
-use axep_core::object::{AllowedReaders, InfoHash, ObjectKey, Record};
-
-use crate::database::{Store, parse_axoid};
+use super::{Collection, push_objects};
+use crate::database::Store;
 use crate::error::StoreError;
-use crate::sql::{Sql, Transaction};
-
-/// Who may download the content of one swarm.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SwarmAccess {
-    /// The object that the content belongs to.
-    pub key: ObjectKey,
-    /// The precedence of the newest record that this is based on.
-    pub as_of: u64,
-    /// The members that have access, or `None` if all have.
-    pub readers: Option<AllowedReaders>,
-}
+use crate::sql::Sql;
 
 /// The value of a `readers` column, in the form `,a,b,`. No name contains a comma. Only its
 /// publisher may see a record with features that this release lacks.
@@ -47,103 +35,43 @@ pub(crate) fn push_visible(sql: &mut Sql, reader: &str) {
     );
 }
 
-/// Stores the readers of a record that a channel has announced.
-pub(crate) async fn store_announced_readers(
-    tx: &mut Transaction,
-    record: &Record,
-) -> Result<(), StoreError> {
-    let sql = match (record.to.is_empty(), record.version) {
-        (_, 1) => return Ok(()),
-        (true, _) => {
-            "UPDATE announced_readers SET precedence = $3, info_hash = $4, readers = $5 \
-             WHERE member = $1 AND axoid = $2 AND precedence < $3"
-        }
-        (false, _) => {
-            "INSERT INTO announced_readers (member, axoid, precedence, info_hash, readers) \
-             VALUES ($1, $2, $3, $4, $5) ON CONFLICT (member, axoid) DO UPDATE \
-             SET precedence = $3, info_hash = $4, readers = $5 WHERE announced_readers.precedence < $3"
-        }
-    };
-    let query = Sql::new(sql).bind(&record.member).bind(record.axoid.to_bytes());
-    let hash = record.content.as_ref().map(|content| content.info_hash.to_string());
-    let query = query.bind(record.precedence() as i64).bind(hash).bind(readers_column(record));
-    query.execute(&mut *tx).await?;
-    Ok(())
-}
-
-/// What one record says about access to its object.
-struct VersionAccess {
-    precedence: u64,
-    swarm: Option<InfoHash>,
-    readers: Option<BTreeSet<String>>,
-    /// Whether this node has published or verified that content under this record.
-    is_held: bool,
-}
-
-/// Works out who may download each swarm that this node holds of an object.
-fn resolve_access(key: &ObjectKey, records: &[VersionAccess]) -> Vec<(InfoHash, SwarmAccess)> {
-    let Some(newest) = records.iter().max_by_key(|record| record.precedence) else {
-        return Vec::new();
-    };
-    let access = |hash: InfoHash| {
-        let versions = records.iter().filter(|record| record.swarm == Some(hash));
-        let lists: Option<Vec<_>> = versions.map(|record| record.readers.as_ref()).collect();
-        let named =
-            lists.map(|lists| lists.into_iter().flatten().cloned().collect::<BTreeSet<_>>());
-        let readers = match (named, &newest.readers) {
-            (Some(named), Some(newest)) => Some(&named & newest),
-            (named, newest) => named.or_else(|| newest.clone()),
-        };
-        let readers = readers.map(Arc::new);
-        (hash, SwarmAccess { key: key.clone(), as_of: newest.precedence, readers })
-    };
-    let held = records.iter().filter(|record| record.is_held).filter_map(|record| record.swarm);
-    held.collect::<BTreeSet<_>>().into_iter().map(access).collect()
+/// The value of a `terms` column.
+pub(crate) fn terms_column(record: &Record) -> Option<Vec<u8>> {
+    (!record.terms.is_empty()).then(|| cbor::encode(&record.terms).into())
 }
 
 impl Store {
-    /// Returns who may download the content that `me` holds of objects that are or were restricted.
-    /// `only` limits this to one object.
-    pub async fn access(
+    /// Returns the newest record of each of these objects of `member`, if its precedence is above
+    /// the given one and `reader` may see it.
+    pub async fn newer_records(
         &self,
-        me: &str,
-        only: Option<&ObjectKey>,
-    ) -> Result<Vec<(InfoHash, SwarmAccess)>, StoreError> {
-        let narrow = |sql: &mut Sql| {
-            if let Some(key) = only {
-                sql.push(" AND member = ").push_bind(key.member.as_str());
-                sql.push(" AND axoid = ").push_bind(key.axoid.to_bytes());
-            }
+        reader: &str,
+        member: &str,
+        known: &[(Axoid, u64)],
+        max_bytes: usize,
+    ) -> Result<Vec<SealedRecord>, StoreError> {
+        let axoids = Vec::from_iter(known.iter().map(|(axoid, _)| *axoid));
+        let mut snapshot = self.readers.begin().await?;
+        let newest =
+            super::write::newest_states(&mut snapshot, Collection::Published, member, &axoids);
+        let newest = newest.await?;
+        drop(snapshot);
+        let is_behind = |(axoid, precedence): &&(Axoid, u64)| {
+            newest.get(axoid).is_some_and(|held| held.precedence > *precedence)
         };
-        let mut sql =
-            Sql::new("WITH ever AS (SELECT member, axoid FROM records WHERE readers IS NOT NULL");
-        narrow(&mut sql);
-        sql.push(" UNION SELECT member, axoid FROM announced_readers WHERE precedence > 0");
-        narrow(&mut sql);
-        sql.push("), mine AS (SELECT member, axoid FROM ever WHERE member = ").push_bind(me).push(
-            " OR EXISTS (SELECT 1 FROM records got WHERE got.shelf IN (1, 2) AND got.axoid = ever.axoid \
-             AND got.member = ever.member)) \
-             SELECT r.member, r.axoid, r.precedence, r.info_hash, r.readers, r.shelf \
-             FROM mine CROSS JOIN records r WHERE r.shelf IN (0, 1, 2) AND r.axoid = mine.axoid \
-             AND r.member || '' = mine.member \
-             UNION ALL SELECT member, axoid, precedence, info_hash, readers, 0 \
-             FROM mine JOIN announced_readers USING (member, axoid)",
-        );
-        type Row = (String, Vec<u8>, i64, Option<String>, Option<String>, i64);
-        let mut objects = BTreeMap::<_, Vec<_>>::new();
-        for row in sql.fetch_all::<Row>(&self.readers).await? {
-            let (member, axoid, precedence, hash, readers, collection) = row;
-            let axoid = parse_axoid(&axoid)?;
-            let names = |all: String| all.trim_matches(',').split(',').map(str::to_owned).collect();
-            let version = VersionAccess {
-                precedence: precedence as u64,
-                swarm: hash.map(|hash| hash.parse()).transpose().map_err(StoreError::damaged)?,
-                readers: readers.map(names),
-                is_held: collection > 0 || member == me,
-            };
-            objects.entry(ObjectKey { member, axoid }).or_default().push(version);
+        let behind = Vec::from_iter(known.iter().filter(is_behind).map(|(axoid, _)| *axoid));
+        if behind.is_empty() {
+            return Ok(Vec::new());
         }
-        Ok(objects.iter().flat_map(|(key, records)| resolve_access(key, records)).collect())
+        let mut sql = Sql::new("SELECT id, signer, signature, body FROM records WHERE ");
+        push_objects(&mut sql, Collection::Published, member, &behind);
+        sql.push(
+            " AND NOT EXISTS (SELECT 1 FROM records next WHERE next.shelf = 0 \
+             AND next.axoid = records.axoid AND next.member = records.member \
+             AND next.precedence > records.precedence)",
+        );
+        push_visible(&mut sql, reader);
+        Ok(self.read(sql, max_bytes).await?.into_iter().map(|(_, sealed)| sealed).collect())
     }
 
     /// Returns the highest sequence number of a publisher's log, up to `limit`, whose record

@@ -54,7 +54,7 @@ impl Store {
 }
 
 /// Returns a publisher's log, which is empty if none is held, and the id of its lease.
-pub(super) async fn read_log(
+pub(crate) async fn read_log(
     tx: &mut Transaction,
     member: &str,
 ) -> Result<(Log, Option<u64>), StoreError> {
@@ -64,7 +64,7 @@ pub(super) async fn read_log(
     Ok((log, lease))
 }
 
-pub(super) async fn write_log(
+pub(crate) async fn write_log(
     tx: &mut Transaction,
     member: &str,
     log: Log,

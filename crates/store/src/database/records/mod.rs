@@ -8,12 +8,13 @@
 pub mod access;
 pub mod changes;
 pub mod library;
-mod logs;
+pub(super) mod logs;
 pub mod read;
 mod recovery;
 mod retractions;
 mod revocation;
 pub mod signers;
+pub mod swarm_access;
 pub mod write;
 
 use axep_core::object::Axoid;

@@ -13,7 +13,7 @@ use super::logs::{read_log, write_log};
 use super::write::{NewRecord, insert, newest_states, retire_older};
 use super::{Collection, push_objects, retire};
 use crate::database::oai::tombstones;
-use crate::database::{Store, allocate_ids, parse_axoid};
+use crate::database::{Store, allocate_ids, bulletins, parse_axoid};
 use crate::error::StoreError;
 use crate::sql::{ROWS_PER_STATEMENT, Sql, Transaction};
 
@@ -116,6 +116,7 @@ impl Store {
             .await?;
         tombstones::add_for_superseded(&mut tx, member, &merged).await?;
         retire_older(&mut tx, Collection::Published, member, &merged).await?;
+        bulletins::enforce_takedowns(&mut tx, member, &mut log).await?;
         write_log(&mut tx, member, log, lease).await?;
         self.commit(tx).await?;
         Ok(Some(log))

@@ -7,6 +7,7 @@ use axep_certs::{Certificate, Identity, Revocations};
 use axep_core::object::SealedRecord;
 use axep_core::tasks::blocking;
 
+use super::swarm_access::doubt_announced;
 use super::write::retire_log;
 use crate::database::Store;
 use crate::database::feeds::follows::news_key_of;
@@ -97,6 +98,7 @@ impl Store {
             sql.push_list(chunk.iter().map(|(_, item)| item.0.to_vec()));
             sql.execute(&mut transaction).await?;
         }
+        doubt_announced(&mut transaction, list).await?;
         let query = Sql::new("UPDATE counters SET value = $1 WHERE name = 'revoked'");
         query.bind(list.count() as i64).execute(&mut transaction).await?;
         transaction.commit().await

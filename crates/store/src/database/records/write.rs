@@ -12,7 +12,7 @@ use super::{Collection, access, push_objects, retire};
 use crate::database::oai::tombstones;
 use crate::database::transfers::held;
 use crate::database::transfers::held::HeldContent;
-use crate::database::{Store, allocate_ids, audit, parse_axoid};
+use crate::database::{Store, allocate_ids, audit, bulletins, parse_axoid};
 use crate::error::StoreError;
 use crate::sql::{ROWS_PER_STATEMENT, Sql, Transaction};
 
@@ -121,6 +121,7 @@ impl Store {
                 prune(&mut transaction, member, axoid, newest).await?;
             }
         }
+        bulletins::enforce_takedowns(&mut transaction, member, &mut intake.log).await?;
         for content in batch.contents {
             held::upsert(&mut transaction, content).await?;
         }
@@ -245,7 +246,7 @@ pub(crate) async fn insert(
         (chunk, rest) = rest.split_at(distinct);
         let mut sql = Sql::new(
             "INSERT INTO records (id, shelf, axoid, member, precedence, seq, current, info_hash, \
-             open, signer, signature, body, readers)",
+             open, signer, signature, body, readers, terms)",
         );
         sql.push_rows(chunk.iter().zip(&mut ids).map(|(entry, id)| {
             let SignedRecord { record, sealed } = entry.signed;
@@ -258,11 +259,12 @@ pub(crate) async fn insert(
                 (entry.seq as i64).into(),
                 i64::from(entry.current).into(),
                 record.content.as_ref().map(|content| content.info_hash.to_string()).into(),
-                i64::from(record.open && record.requires.is_empty()).into(),
+                i64::from(record.open && record.unknown_features().is_empty()).into(),
                 entry.signer.into(),
                 sealed.signature[..].into(),
                 sealed.body[..].into(),
                 access::readers_column(record).into(),
+                access::terms_column(record).into(),
             ]
         }));
         sql.push(

@@ -33,6 +33,18 @@ pub enum EventKind {
     TransferDone,
     /// A download has failed. A cancelled download causes no event.
     TransferFailed,
+    /// A member has asked this one for a licence.
+    Requested,
+    /// This member has given or got a licence.
+    Licensed,
+    /// A member has offered this one a delivery.
+    DeliveryOffered,
+    /// A delivery from or to this member has its receipt.
+    Received,
+    /// A request or a delivery from or to this member has been declined.
+    Declined,
+    /// A delivery from or to this member has ended without an answer, or has been cancelled.
+    Expired,
 }
 
 /// An event, in the form in which a webhook or a command receives it.
@@ -64,6 +76,21 @@ pub struct NodeEvent {
     pub path: Option<PathBuf>,
     /// Why a download has failed.
     pub error: Option<String>,
+    /// The ID of the request that it concerns.
+    #[serde(default)]
+    pub request: Option<String>,
+    /// The ID of the delivery that it concerns.
+    #[serde(default)]
+    pub delivery: Option<String>,
+    /// The buyer or the recipient.
+    #[serde(default)]
+    pub member: Option<String>,
+    /// The grant that was asked for or given.
+    #[serde(default)]
+    pub grant: Option<Grant>,
+    /// What the other party has written.
+    #[serde(default)]
+    pub note: Option<String>,
 }
 
 impl NodeEvent {
@@ -84,6 +111,11 @@ impl NodeEvent {
             url: None,
             path: None,
             error: None,
+            request: None,
+            delivery: None,
+            member: None,
+            grant: None,
+            note: None,
         }
     }
 }

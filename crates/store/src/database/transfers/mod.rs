@@ -108,11 +108,14 @@ impl Store {
         hash: &InfoHash,
         more: DownloadCounts,
     ) -> Result<(), StoreError> {
-        let sql = "INSERT INTO downloads (info_hash, by_members, by_outsiders) VALUES ($1, $2, $3) \
-                   ON CONFLICT (info_hash) DO UPDATE SET by_members = downloads.by_members + $2, \
-                   by_outsiders = downloads.by_outsiders + $3";
-        let query = Sql::new(sql).bind(hash.to_string()).bind(more.by_members as i64);
-        query.bind(more.by_outsiders as i64).execute(&self.writer).await?;
-        Ok(())
+        count_downloads(hash, more).execute(&self.writer).await.map(drop)
     }
+}
+
+/// The statement that adds to a swarm's counts.
+pub(super) fn count_downloads(hash: &InfoHash, more: DownloadCounts) -> Sql {
+    let sql = "INSERT INTO downloads (info_hash, by_members, by_outsiders) VALUES ($1, $2, $3) \
+               ON CONFLICT (info_hash) DO UPDATE SET by_members = downloads.by_members + $2, \
+               by_outsiders = downloads.by_outsiders + $3";
+    Sql::new(sql).bind(hash.to_string()).bind(more.by_members as i64).bind(more.by_outsiders as i64)
 }
