@@ -25,17 +25,23 @@ struct PageQuery {
 /// The part of a list that a request asks for.
 pub struct Paging {
     query: PageQuery,
-    path: String,
+    /// The URL of the whole list, up to where a page's parameters go.
+    base: String,
 }
 
 /// One page of a list, as a body of the type `B`.
 pub struct Page<B> {
-    body: B,
+    pub body: B,
     total: Option<usize>,
     next: Option<String>,
 }
 
 impl Paging {
+    /// For a list that has parameters of its own, which `base` ends with.
+    pub fn new(base: String, limit: Option<u32>, offset: u32) -> Self {
+        Self { query: PageQuery { limit, offset }, base }
+    }
+
     /// Cuts the requested page out of a complete list.
     pub fn of<T>(&self, all: Vec<T>) -> Page<Vec<T>> {
         Page { total: Some(all.len()), ..self.cut(all, self.query.limit.unwrap_or(u32::MAX)) }
@@ -53,10 +59,10 @@ impl Paging {
 
     fn cut<T>(&self, items: Vec<T>, limit: u32) -> Page<Vec<T>> {
         let offset = self.query.offset;
-        let path = &self.path;
+        let base = &self.base;
         let end = offset.saturating_add(limit);
         let next = (limit > 0 && items.len() > end as usize)
-            .then(|| format!("<{path}?limit={limit}&offset={end}>; rel=\"next\""));
+            .then(|| format!("<{base}limit={limit}&offset={end}>; rel=\"next\""));
         let body = items.into_iter().skip(offset as usize).take(limit as usize).collect();
         Page { body, total: None, next }
     }
@@ -73,7 +79,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Paging {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Error> {
         let query = Query::try_from_uri(&parts.uri).map_err(|it| Error::usage(it.body_text()))?;
-        Ok(Self { query: query.0, path: parts.uri.path().to_owned() })
+        Ok(Self { query: query.0, base: format!("{}?", parts.uri.path()) })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Hints that there may be news: tells the hubs what this node follows, and collects their hints.
+//! Hints that there may be news: tells the hubs what this node follows or holds, and collects their hints.
 
 use std::convert::Infallible;
 use std::sync::Mutex;
@@ -17,29 +17,56 @@ use super::{Overlay, OverlayError};
 /// A node's interests, and the hints that it has not yet acted on.
 #[derive(Default)]
 pub struct Hints {
+    /// Those of both listeners together.
     pub(super) interests: watch::Sender<Interests>,
+    listeners: [Listener; 2],
+}
+
+/// A part of the node that wants hints.
+#[derive(Clone, Copy)]
+pub enum HintsFor {
+    /// What is followed.
+    Channels,
+    /// The publishers of downloaded objects, which may withdraw them.
+    Downloads,
+}
+
+#[derive(Default)]
+struct Listener {
+    interests: Mutex<Interests>,
     waiting: Mutex<Interests>,
     arrived: Notify,
 }
 
 impl Hints {
-    /// Changes what the hubs are to give hints of.
-    pub fn watch(&self, change: impl FnOnce(&mut Interests) -> bool) {
-        self.interests.send_if_modified(change);
+    /// Changes what a listener gets hints of. `change` returns whether it has changed anything.
+    pub fn watch(&self, listener: HintsFor, change: impl FnOnce(&mut Interests) -> bool) {
+        self.interests.send_if_modified(|all| {
+            if !change(&mut lock(&self.listeners[listener as usize].interests)) {
+                return false;
+            }
+            let [one, other] = self.listeners.each_ref().map(|it| lock(&it.interests).clone());
+            let publishers = &one.publishers | &other.publishers;
+            *all = Interests { publishers, queries: &one.queries | &other.queries };
+            true
+        });
     }
 
     /// All hints since the last call, as soon as there is one.
-    pub async fn next(&self) -> Interests {
-        self.arrived.notified().await;
-        std::mem::take(&mut lock(&self.waiting))
+    pub async fn next(&self, listener: HintsFor) -> Interests {
+        let listener = &self.listeners[listener as usize];
+        listener.arrived.notified().await;
+        std::mem::take(&mut lock(&listener.waiting))
     }
 
     pub(super) fn deliver(&self, hint: &Interests) {
-        let interests = self.interests.borrow();
-        let mut waiting = lock(&self.waiting);
-        waiting.publishers.extend(hint.publishers.intersection(&interests.publishers).cloned());
-        waiting.queries.extend(hint.queries.intersection(&interests.queries).cloned());
-        self.arrived.notify_one();
+        for listener in &self.listeners {
+            let interests = lock(&listener.interests);
+            let mut waiting = lock(&listener.waiting);
+            waiting.publishers.extend(&hint.publishers & &interests.publishers);
+            waiting.queries.extend(&hint.queries & &interests.queries);
+            listener.arrived.notify_one();
+        }
     }
 
     /// Hints at whatever a hub has only now begun to watch, since earlier changes to it gave no

@@ -69,6 +69,7 @@ pub use bare::BareMember;
 pub use bootstrap::listed_address;
 pub use diagnostics::{ConnectionReport, ConnectionTester};
 use futures_util::future::join_all;
+pub use hints::HintsFor;
 pub use hosts::MemberHosts;
 use hub_service::HubService;
 pub use links::Connection;

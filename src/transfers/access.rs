@@ -172,6 +172,7 @@ impl Transfers {
     /// Sets the access to the swarm of a record whose content is about to be downloaded, or is being.
     pub(super) async fn restrict_swarm(&self, record: &Record) -> Result<(), StoreError> {
         let Some(content) = &record.content else { return Ok(()) };
+        self.watch_publisher(&record.member);
         let access = self.store.access_to(record).await?;
         let own = self.own_licences(&access).await?;
         self.access_list.set(content.info_hash, access, own);

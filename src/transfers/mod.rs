@@ -186,6 +186,7 @@ impl Transfers {
         tasks.spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
         tasks.spawn_critical("traffic report", transfers.clone().report_totals_periodically());
         tasks.spawn_critical("active revalidation", transfers.clone().revalidate_active());
+        tasks.spawn_critical("revalidation on hints", transfers.clone().revalidate_on_hints());
         tasks.spawn_critical("revalidation", transfers.clone().revalidate_all(revalidation_period));
         Ok(transfers)
     }

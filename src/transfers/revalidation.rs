@@ -4,17 +4,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axep_core::object::{Axoid, ObjectKey, SignedRecord};
-use axep_proto::messages::MAX_HISTORY;
+use axep_proto::messages::{Interests, MAX_HISTORY};
 use tokio::time::{sleep, timeout};
 
 use super::Transfers;
 use crate::error::Error;
+use crate::overlay::HintsFor;
 
 /// How often the objects are checked that are being transferred.
 const ACTIVE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Hints arrive constantly during an import, so a check is followed by a pause this many times as long.
+const HINT_PAUSE_FACTOR: u32 = 10;
 
 /// The pause after a check of all objects has failed.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
@@ -52,10 +56,40 @@ impl Transfers {
     pub(super) async fn revalidate_all(self: Arc<Self>, period: Duration) {
         let mut hubs = self.overlay.watch_hubs();
         loop {
-            let checked = async { self.revalidate(&self.store.downloaded_objects().await?).await };
+            let checked = async {
+                let objects = self.store.downloaded_objects().await?;
+                objects.iter().for_each(|(key, _)| self.watch_publisher(&key.member));
+                self.revalidate(&objects).await
+            };
             let pause = if checked.await.is_ok() { period } else { RETRY_DELAY };
             let _ = timeout(pause, hubs.changed()).await;
         }
+    }
+
+    /// Checks a publisher's downloaded objects when its log has grown.
+    pub(super) async fn revalidate_on_hints(self: Arc<Self>) {
+        loop {
+            let publishers = self.overlay.hints().next(HintsFor::Downloads).await.publishers;
+            if publishers.is_empty() {
+                continue;
+            }
+            let start = Instant::now();
+            let checked = async {
+                let mut objects = self.store.downloaded_objects().await?;
+                objects.retain(|(key, _)| publishers.contains(&key.member));
+                self.revalidate(&objects).await
+            };
+            if let Err(error) = checked.await {
+                tracing::debug!(%error, "a hint is left to the next check of all objects");
+            }
+            sleep(ACTIVE_INTERVAL.max(start.elapsed() * HINT_PAUSE_FACTOR)).await;
+        }
+    }
+
+    /// Has the hubs give hints about the publisher of something that this node downloads.
+    pub(super) fn watch_publisher(&self, name: &str) {
+        let add = |interests: &mut Interests| interests.publishers.insert(name.to_owned());
+        self.overlay.hints().watch(HintsFor::Downloads, add);
     }
 
     async fn active_objects(&self) -> Result<Vec<(ObjectKey, u64)>, Error> {

@@ -47,7 +47,8 @@ fn in_chromium_one_member_publishes_and_another_searches_downloads_and_trades() 
     run(isolated, "browse.py", given);
 
     let delivery = viewer.json(&["deliveries"])[0]["id"].as_str().unwrap().to_owned();
-    let saved = std::fs::read_to_string(sandbox.path(&format!("saved/receipt-{delivery}-viewer.txt")));
+    let saved =
+        std::fs::read_to_string(sandbox.path(&format!("saved/receipt-{delivery}-viewer.txt")));
     assert_eq!(saved.unwrap(), hub.run(&["receipt", &delivery]).out);
     let inbox = viewer.json(&["search", "grant(action=print)", "--source", "inbox"]);
     assert_eq!(titles(&inbox), [HOSTILE]);

@@ -19,6 +19,7 @@ use crate::licensing::{
     LicenceRequest, LicenceStatus, LicenceTerms, NewLicence, NewTakedown, ReportBy, ReportRow,
     TakenDown,
 };
+use crate::node::Node;
 
 routes! { "trade" under "/api/v1":
     POST "/requests/{id}/approve" approve "Approve a request, and give its licence";
@@ -73,14 +74,30 @@ async fn cancel_delivery(node: Publisher, Path(id): Path<String>) -> Reply<Vec<D
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 struct ReportQuery {
     /// Add up the rows of each object, or of each member.
     by: Option<ReportBy>,
+    /// The most rows to return.
+    limit: Option<u32>,
+    /// How many rows to skip.
+    offset: u32,
 }
 
-async fn report(node: Reader, Query(query): Query<ReportQuery>, page: Paging) -> List<ReportRow> {
-    Ok(page.of(node.report(query.by).await?))
+impl ReportQuery {
+    async fn page(self, node: &Node) -> List<ReportRow> {
+        let by = match self.by {
+            Some(ReportBy::Object) => "by=object&",
+            Some(ReportBy::Member) => "by=member&",
+            None => "",
+        };
+        let paging = Paging::new(format!("/api/v1/report?{by}"), self.limit, self.offset);
+        Ok(paging.of(node.report(self.by).await?))
+    }
+}
+
+async fn report(node: Reader, Query(query): Query<ReportQuery>) -> List<ReportRow> {
+    query.page(&node).await
 }
 
 struct Csv;
@@ -90,7 +107,7 @@ impl Media for Csv {
 }
 
 async fn report_as_csv(node: Reader, Query(query): Query<ReportQuery>) -> Result<Raw<Csv>, Error> {
-    let text = ReportRow::to_csv(&node.report(query.by).await?)?;
+    let text = ReportRow::to_csv(&query.page(&node).await?.body)?;
     Ok(Raw(Csv, ([(CONTENT_TYPE, "text/csv; charset=utf-8")], text).into_response()))
 }
 

@@ -29,6 +29,7 @@ use crate::deliveries::NewDelivery;
 use crate::downloads::Get;
 use crate::licensing::NewTakedown;
 use crate::publishing::{Draft, TermsChange};
+use crate::transfers::{Transfer, TransferState};
 
 /// The access that a client should get.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -147,7 +148,13 @@ async fn try_everything(network: &Scenario, client: &TestClient, access: Access)
             let takedown =
                 NewTakedown { id: axoid.clone(), reason: "Pirated".into(), ..Default::default() };
             hub.take_down(takedown).await.unwrap();
-            wait("the seeder has heard", async || !seeder.takedowns().is_empty()).await;
+            for node in [hub, &seeder] {
+                let is_stopped = |it: &Transfer| it.state == TransferState::Withdrawn;
+                wait("it has stopped", async || {
+                    node.transfers().await.unwrap().iter().any(is_stopped)
+                })
+                .await;
+            }
         }
         for (seed, at) in [("publisher", status.listen), ("seeder", seeder.status().listen)] {
             violations.check_access(
@@ -418,12 +425,13 @@ async fn try_functions(
     }
     for &TestObject { title, hash, inside, .. } in objects {
         let swarm = encode(&PeersRequest { info_hash: hash });
+        let borrowers = if title == TAKEN_DOWN { NOBODY } else { &[Hub] };
         functions.extend([
             (Function::AX_QUERY, routed(encode(&search)), inside, title),
             (Function::HISTORY, routed(history.clone()), inside, title),
             (Function::PEERS, routed(swarm.clone()), inside, "address"),
             (Function::CATCH_UP, routed(catch_up.clone()), &[Hub], title),
-            (Function::BORROW, routed(swarm), &[Hub], title),
+            (Function::BORROW, routed(swarm), borrowers, title),
         ]);
     }
     let at = network.hub.node.status().listen;

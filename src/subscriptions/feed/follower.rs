@@ -19,6 +19,7 @@ use super::bookmark::{Bookmark, FeedStart};
 use super::client::ChannelClient;
 use super::poll::FeedPoll;
 use super::{Channel, Feed, FeedError};
+use crate::overlay::HintsFor;
 use crate::overlay::{Interests, Overlay};
 
 /// The limit on concurrent polls. Channels and external feeds each have their own, because external
@@ -176,7 +177,7 @@ impl Follower {
         let stored = self.store.unfollow(subscription.id).await;
         let mut subscriptions = lock(&self.subscriptions);
         subscriptions.remove(&feed.target());
-        self.overlay.hints().watch(|interests| {
+        self.overlay.hints().watch(HintsFor::Channels, |interests| {
             *interests = Interests::default();
             subscriptions.values().for_each(|other| _ = add_interest(interests, &other.feed));
             true
@@ -245,7 +246,7 @@ impl Follower {
         if let Some(known) = subscriptions.get(&feed.target()) {
             return (known.clone(), false);
         }
-        self.overlay.hints().watch(|interests| add_interest(interests, &feed));
+        self.overlay.hints().watch(HintsFor::Channels, |interests| add_interest(interests, &feed));
 
         let subscription = Arc::new(Subscription {
             id,
@@ -340,7 +341,7 @@ impl Follower {
 
     async fn act_on_hints(self: Arc<Self>) {
         loop {
-            let hint = self.overlay.hints().next().await;
+            let hint = self.overlay.hints().next(HintsFor::Channels).await;
             let mut objects = BTreeMap::<String, HashMap<_, _>>::new();
             for one in lock(&self.subscriptions).values() {
                 match &one.feed {

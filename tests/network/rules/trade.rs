@@ -14,8 +14,7 @@ fn requests_are_decided_by_member_and_grant_by_a_shop_and_by_a_script() {
     let hub = sandbox.found("acme", &[]);
     let [cinema, bar, school] = ["cinema", "bar", "school"]
         .map(|name| sandbox.attach(&hub, name, "consumer", &[&hub], &[]));
-    let film =
-        video(&sandbox, &hub, "Alba", &["--licensed", "--grant", "play", "--grant", "adapt"]);
+    let film = video(&sandbox, &hub, "Alba", &["--licensed", "--grant", "adapt"]);
     let shop = Server::answering(|_, earlier| match earlier {
         0 => axum::http::StatusCode::BAD_GATEWAY.into_response(),
         _ => r#"{"decision": "decline", "reason": "Unpaid"}"#.into_response(),
@@ -42,7 +41,8 @@ fn deliveries_of_named_senders_land_in_a_folder_and_a_webhook_hears_of_all_trade
     let [studio, lab] =
         ["studio", "lab"].map(|name| sandbox.attach(&hub, name, "leaf", &[&hub], &[]));
     let hook = Hook::new(204);
-    let events = "events=requested,licensed,delivery-offered,received,declined,expired";
+    let events =
+        "events=['requested', 'licensed', 'delivery-offered', 'received', 'declined', 'expired']";
     add(&hub, &example(&sandbox, "webhook.toml"), &[&hook.setting, events]);
     add(&hub, &example(&sandbox, "accept.toml"), &[]);
 

@@ -5,9 +5,9 @@ use super::*;
 const GRANTS: [&str; 5] = [
     "--licensed",
     "--grant",
-    "play;price=1500;currency=EUR;territory=IT",
+    "play,price=1500,currency=EUR,territory=IT",
     "--grant",
-    "broadcast;price=9000;currency=EUR;until=2099-12-31",
+    "broadcast,price=9000,currency=EUR,until=2099-12-31",
 ];
 
 #[test]
@@ -132,7 +132,7 @@ fn a_revocation_ends_a_running_download_and_outlives_a_rollback_of_the_publisher
 #[test]
 fn a_sheet_a_sidecar_and_the_nodes_default_make_objects_licensed_and_odd_grants_are_remarked_on() {
     let sandbox = Sandbox::new();
-    let hub = sandbox.found("hub", &["publish.licensed=true"]);
+    let hub = sandbox.found("hub", &["publish.licensed=true", "public.listen=127.0.0.1:0"]);
     let film = sandbox.write("film.mov", "frames");
     let sheet =
         "identifier,title,file,licensed\n1,A,film.mov,yes\n2,B,film.mov,no\n3,C,film.mov,\n";
@@ -147,7 +147,7 @@ fn a_sheet_a_sidecar_and_the_nodes_default_make_objects_licensed_and_odd_grants_
     assert_eq!(hub.json(&["import", &export])["unchanged"], 5);
     hub.run(&["publish", &film, "--open", "--licensed"]).failed(2, &["open"]);
 
-    let odd = "play;price=5;currency=EURO;territory=Itlay;from=2030-01-01;until=2029-01-01";
+    let odd = "play,price=5,currency=EURO,territory=Itlay,from=2030-01-01,until=2029-01-01";
     let warnings = hub.json(&["publish", &film, "--grant", odd])["warnings"].to_string();
     for words in ["ends before it starts", "the nearest is IT", "the nearest is EUR"] {
         assert!(warnings.contains(words), "{warnings}");

@@ -87,7 +87,10 @@ pub fn payloads() -> Vec<Vec<u8>> {
         encode(&BulletinRequest { have: [("a".into(), 1)].into(), after: None, key: None }),
         encode(&BulletinPage { documents: vec![document()], next: None }),
         encode(&Message::Delivery(DeliveryMessage::Offer(Box::new(offer)))),
-        encode(&Message::Licensing(LicensingMessage::Granted { request: None, licence: document() })),
+        encode(&Message::Licensing(LicensingMessage::Granted {
+            request: None,
+            licence: document(),
+        })),
     ]
     .map(Vec::from)
     .into()
