@@ -51,6 +51,12 @@ pub struct Status {
     /// Requests, answers, offers and receipts that no hub holds yet.
     #[serde(default)]
     pub unsent_messages: u64,
+    /// Requests for licences that wait for this member's answer.
+    #[serde(default)]
+    pub unanswered_requests: u64,
+    /// Deliveries that wait for this member's answer.
+    #[serde(default)]
+    pub unanswered_deliveries: u64,
     /// When the certificate expires, in RFC 3339.
     pub certificate_expires: String,
     /// Whether this member has been revoked.

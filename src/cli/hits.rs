@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use axep_catalog::escape_formula;
 use axep_core::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
+use chrono::{DateTime, Utc};
 use quick_xml::escape::escape;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
@@ -13,7 +14,7 @@ use super::flags::Format;
 use super::outcome::Failure;
 use super::output::{Output, fit, json_text, sanitized, size};
 use crate::error::Error;
-use crate::search::{Hit, Results};
+use crate::search::{Hit, Results, Search, Source};
 
 /// The table's columns with their maximum widths.
 const COLUMNS: [(&str, usize); 7] = [
@@ -69,14 +70,25 @@ pub struct Printer {
     format: Format,
     /// Whether JSON is an object with the totals, or only the list.
     with_totals: bool,
+    /// Whether held copies are among the hits, which may be of withdrawn objects.
+    with_copies: bool,
     has_header: bool,
     printed: usize,
     widths: [usize; COLUMNS.len()],
 }
 
 impl Printer {
-    pub fn new(format: Format, with_totals: bool) -> Self {
-        Self { format, with_totals, has_header: false, printed: 0, widths: Default::default() }
+    pub fn new(format: Format, search: &Search, with_totals: bool) -> Self {
+        let with_copies =
+            search.sources.iter().any(|it| matches!(it, Source::Inbox | Source::Library));
+        Self {
+            format,
+            with_totals,
+            with_copies,
+            has_header: false,
+            printed: 0,
+            widths: Default::default(),
+        }
     }
 
     pub fn is_table(&self) -> bool {
@@ -90,7 +102,11 @@ impl Printer {
         for hit in hits {
             match self.format {
                 Format::Table => out.line(self.table_row(&cells(hit)))?,
-                Format::Csv => out.raw(&csv_row(csv_cells(hit)?)?)?,
+                Format::Csv => {
+                    let mut cells = csv_cells(hit)?;
+                    cells.extend(self.with_copies.then(|| hit.withdrawn.to_string()));
+                    out.raw(&csv_row(cells)?)?
+                }
                 Format::Json => {
                     let separator = if self.printed > 0 { "," } else { "" };
                     out.raw(&format!("{separator}{}", json_text(hit)?))?
@@ -115,6 +131,7 @@ impl Printer {
             }
             Format::Csv => {
                 let names = CSV_FIRST.iter().chain(&DUBLIN_CORE).chain(&AX_INFO).chain(&CSV_LAST);
+                let names = names.chain(self.with_copies.then_some(&"withdrawn"));
                 out.raw(&csv_row(names.map(|name| name.to_string()).collect())?)
             }
             Format::Json => out.raw(if self.with_totals { r#"{"hits":["# } else { "[" }),
@@ -151,6 +168,8 @@ fn cells(hit: &Hit) -> [String; COLUMNS.len()] {
     let mark = match hit {
         Hit { taken_down: true, .. } => "[taken down] ",
         Hit { withdrawn: true, .. } => "[withdrawn] ",
+        Hit { expires: Some(time), .. } if has_passed(time) => "[expired] ",
+        Hit { not_before: Some(time), .. } if !has_passed(time) => "[embargoed] ",
         Hit { licensed: true, .. } => "[licensed] ",
         _ => "",
     };
@@ -164,6 +183,10 @@ fn cells(hit: &Hit) -> [String; COLUMNS.len()] {
         bytes,
         hit.publisher.clone(),
     ]
+}
+
+fn has_passed(time: &str) -> bool {
+    DateTime::parse_from_rfc3339(time).is_ok_and(|time| time <= Utc::now())
 }
 
 fn csv_cells(hit: &Hit) -> Result<Vec<String>, Failure> {
@@ -219,6 +242,7 @@ fn xml(hit: &Hit) -> String {
     lines.extend(hit.size.map(|bytes| element("size", &bytes.to_string())));
     lines.push(element("owner", &hit.publisher));
     lines.extend(hit.info_hash.map(|hash| element("infoHash", &hash.to_string())));
+    lines.extend(hit.withdrawn.then(|| element("withdrawn", "true")));
     lines.push("<metadata>".to_owned());
     for (name, values) in hit.metadata.iter() {
         let name = escape(multiline(name));

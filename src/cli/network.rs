@@ -16,6 +16,8 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
         if status.hubs.is_empty() { "none linked".to_owned() } else { status.hubs.join(", ") };
     let up = size(counters.payload_uploaded);
     let down = size(counters.payload_downloaded);
+    let unanswered =
+        |count: u64, list| (count > 0).then(|| format!("{count} to answer: see `axep {list}`"));
     let rows = [
         ("member", Some(format!("{name}, a {role} of {network}"))),
         ("listen", Some(format!("{} (reached at {})", status.listen, status.address))),
@@ -40,6 +42,8 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
                 format!("{} not yet on any hub", counted(status.unsent_messages, "message"))
             }),
         ),
+        ("requests", unanswered(status.unanswered_requests, "requests")),
+        ("deliveries", unanswered(status.unanswered_deliveries, "deliveries")),
         (
             "queries",
             status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),

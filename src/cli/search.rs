@@ -98,7 +98,7 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
             }
         });
     }
-    let printer = Printer::new(if out.json { Format::Json } else { args.format }, true);
+    let printer = Printer::new(if out.json { Format::Json } else { args.format }, &search, true);
     let limit = if args.all { u64::MAX } else { args.limit };
     page_through(&Client::connect(home)?, search, limit, printer, out).await
 }
@@ -106,7 +106,7 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
 pub async fn list(node: &Client, source: SourceArg, format: Format, out: &mut Output) -> Outcome {
     let search =
         Search { sources: sources(&[source]), sort: Some("-published".into()), ..Search::new("*") };
-    let printer = Printer::new(if out.json { Format::Json } else { format }, false);
+    let printer = Printer::new(if out.json { Format::Json } else { format }, &search, false);
     page_through(node, search, u64::MAX, printer, out).await
 }
 
@@ -185,7 +185,7 @@ pub async fn show(
     out: &mut Output,
 ) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
-    let Details { hit, withdrawn, path, library, versions, warning } = &details;
+    let Details { hit, withdrawn, needs_licence, path, library, versions, warning } = &details;
     if let Some(warning) = warning {
         note(warning);
     }
@@ -200,9 +200,11 @@ pub async fn show(
         ("member", hit.publisher.clone()),
     ];
     rows.extend((!hit.to.is_empty()).then(|| ("only for", hit.to.join(", "))));
-    rows.extend(
-        hit.licensed.then(|| ("files", "need a licence: `axep request` asks for one".to_owned())),
-    );
+    if *needs_licence {
+        rows.push(("files", "need a licence: `axep request` asks for one".to_owned()));
+    } else if hit.licensed {
+        rows.push(("files", "are licensed: `axep licence list` shows to whom".to_owned()));
+    }
     rows.extend(hit.not_before.clone().map(|time| ("not before", time)));
     rows.extend(hit.expires.clone().map(|time| ("expires", time)));
     rows.extend(

@@ -1,6 +1,7 @@
 //! Keeps the work on deliveries in step with the ledger, which is all that survives a restart.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axep_core::object::{InfoHash, unix_time};
@@ -43,6 +44,11 @@ impl Plan {
 }
 
 impl Deliveries {
+    /// The number of deliveries that wait for this member's answer.
+    pub fn unanswered(&self) -> u64 {
+        self.unanswered.load(Ordering::Relaxed)
+    }
+
     /// Runs for as long as the node does.
     pub async fn drive(self) {
         let mut ledger = self.store.watch_ledger();
@@ -103,6 +109,8 @@ impl Deliveries {
         let removals =
             self.store.removals(&Vec::from_iter(pending.iter().map(DeliveryEntry::object))).await?;
         plan.has_pending = !pending.is_empty();
+        let unanswered = pending.iter().filter(|it| it.status.incoming && it.is_unanswered());
+        self.unanswered.store(unanswered.count() as u64, Ordering::Relaxed);
         for entry in pending {
             let record_expires = entry.record()?.record.terms.expires.unwrap_or(i64::MAX);
             let expires = if entry.is_unanswered() { entry.offer.expires } else { record_expires };

@@ -22,6 +22,7 @@ mod recipient;
 mod sender;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use axep_certs::Member;
 use axep_proto::mail::DeliveryMessage;
@@ -49,6 +50,7 @@ pub struct Deliveries {
     pub transfers: Arc<Transfers>,
     pub downloads: Downloader,
     pub licensing: Licensing,
+    pub unanswered: Arc<AtomicU64>,
     #[cfg(feature = "full")]
     pub publisher: crate::publishing::PublishService,
     #[cfg(feature = "full")]

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::service::{Library, Loaded};
 use crate::error::Error;
 use crate::search::{Hit, Source};
+use crate::transfers::TransferError;
 
 /// An object with its history.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -19,6 +20,9 @@ pub struct Details {
     pub hit: Hit,
     /// Whether it has since been withdrawn or taken down.
     pub withdrawn: bool,
+    /// Whether this member lacks a licence that counts for that version.
+    #[serde(default)]
+    pub needs_licence: bool,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
     /// What the library has of it.
@@ -61,6 +65,10 @@ impl Library {
             size: record.content.as_ref().map(|content| content.size),
             info_hash: record.content.map(|content| content.info_hash),
         };
+        let needs_licence = match self.transfers.check_access(&found.signed.record).await {
+            Err(TransferError::Denied(_, denial)) => denial == Denial::Unlicensed,
+            checked => checked.map(|()| false)?,
+        };
         let library = self.loaded(&found.signed.record.key()).await?;
         let hit = Hit { taken_down: removal == Some(Denial::TakenDown), ..Hit::new(found) };
         let path = match &hit.info_hash {
@@ -70,6 +78,7 @@ impl Library {
         Ok(Details {
             hit,
             withdrawn,
+            needs_licence,
             warning,
             path,
             library,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axep_core::document::{Licence, SealedDocument};
-use axep_core::object::{Grant, Record, unix_time};
+use axep_core::object::{Grant, Record, format_rfc3339, unix_time};
 use axep_proto::mail::{LicensingMessage, Message};
 use axep_store::{AuditAction, AuditEvent, EventKind, LedgerEntry, LedgerFilter, NodeEvent};
 
@@ -47,8 +47,11 @@ impl Licensing {
         } else if record.member == self.member() {
             return Err(Error::conflict(format!("this member has published {axoid} itself")));
         } else if !record.terms.licensed {
+            let embargo = record.terms.not_before.filter(|time| *time > unix_time());
+            let when = embargo.map(|time| format!(" from {}", format_rfc3339(time)));
             return Err(Error::conflict(format!(
-                "{axoid} needs no licence: `axep get` downloads it"
+                "{axoid} needs no licence: `axep get` downloads it{}",
+                when.unwrap_or_default()
             )));
         }
         let grant = chosen_grant(&record, new.grant)?;

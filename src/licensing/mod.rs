@@ -7,6 +7,7 @@ mod authority;
 mod buyer;
 #[cfg(feature = "full")]
 mod fetches;
+mod pending;
 #[cfg(feature = "full")]
 mod publisher;
 #[cfg(feature = "full")]
@@ -15,6 +16,7 @@ mod takedowns;
 mod types;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 #[cfg(feature = "full")]
 pub use authority::NewTakedown;
@@ -42,6 +44,7 @@ pub struct Licensing {
     pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
     pub search: SearchService,
+    pub unanswered: Arc<AtomicU64>,
 }
 
 impl Licensing {

@@ -312,7 +312,7 @@ impl Licensing {
         let mut change = self.mail.begin().await;
         let mut request = self.request_to_answer(id, RequestState::Declined).await?;
         if request.state == RequestState::Pending {
-            tell_declined(&request, reason.clone(), &mut change);
+            request.tell_declined(reason.clone(), &mut change);
             request = note_declined(request, reason, &mut change);
         }
         change.commit().await.map(|()| request)
@@ -336,7 +336,7 @@ impl Licensing {
                     format!("a request: {reason}"),
                 );
                 self.store.audit(entry);
-                tell_declined(&request, reason, change);
+                request.tell_declined(reason, change);
                 return Ok(());
             }
         };
@@ -413,11 +413,6 @@ impl Licensing {
         }
         change.commit().await
     }
-}
-
-fn tell_declined(request: &LicenceRequest, reason: String, change: &mut Transaction) {
-    let message = LicensingMessage::Declined { request: request.id.clone(), reason };
-    change.send(&request.member, Message::Licensing(message));
 }
 
 /// Fails unless `name` can be that of another member than `me`.

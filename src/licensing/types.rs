@@ -2,10 +2,12 @@
 
 use axep_core::document::Licence;
 use axep_core::object::{Axoid, Grant, Metadata, ObjectKey, format_rfc3339, unix_time};
-use axep_proto::mail::exchange_id;
+use axep_proto::mail::{LicensingMessage, Message, exchange_id};
 use axep_store::{EventKind, LedgerEntry, LedgerKey, NodeEvent};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::mail::Transaction;
 
 /// What to ask a licence for.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -93,6 +95,20 @@ impl LicenceRequest {
         }
     }
 
+    pub(super) fn object(&self) -> ObjectKey {
+        ObjectKey { member: self.publisher.clone(), axoid: self.axoid }
+    }
+
+    pub(super) fn other_party(&self) -> &str {
+        if self.incoming { &self.member } else { &self.publisher }
+    }
+
+    /// Tells the member that has asked that its request is declined.
+    pub(super) fn tell_declined(&self, reason: String, change: &mut Transaction) {
+        let message = LicensingMessage::Declined { request: self.id.clone(), reason };
+        change.send(&self.member, Message::Licensing(message));
+    }
+
     /// An event about this request. The caller may know more of its object.
     pub(super) fn event(&self, kind: EventKind) -> NodeEvent {
         let mut metadata = Metadata::default();
@@ -124,7 +140,7 @@ impl LedgerEntry for LicenceRequest {
         let time = chrono::DateTime::parse_from_rfc3339(&self.requested);
         LedgerKey {
             id: self.id.clone(),
-            member: if self.incoming { &self.member } else { &self.publisher }.clone(),
+            member: self.other_party().to_owned(),
             axoid: Some(self.axoid),
             is_pending: self.state == RequestState::Pending,
             time: time.map_or(0, |time| time.timestamp()),

@@ -103,8 +103,10 @@ impl Foundation {
             overlay: overlay.clone(),
             transfers: transfers.clone(),
             search: search.clone(),
+            unanswered: Arc::default(),
         };
         let deliveries = Deliveries {
+            unanswered: Arc::default(),
             mail,
             store: store.clone(),
             overlay: overlay.clone(),

@@ -213,6 +213,7 @@ impl Node {
         }
         parts.licensing.mail.start(MailRouter(parts.deliveries.clone()));
         tasks.spawn_critical("download reports", parts.licensing.clone().report_fetches());
+        tasks.spawn_critical("requests", parts.licensing.clone().watch_pending_requests());
         tasks.spawn_critical("deliveries", parts.deliveries.clone().drive());
 
         #[cfg(feature = "full")]

@@ -41,6 +41,8 @@ impl Node {
             published,
             pending,
             unsent_messages: self.0.licensing.mail.unsent(),
+            unanswered_requests: self.0.licensing.unanswered(),
+            unanswered_deliveries: self.0.deliveries.unanswered(),
             certificate_expires: format_rfc3339(unix_seconds(member.expires)),
             revoked: overlay.check_membership().is_err(),
             revocations: revocations.as_ref().map(RevocationList::of),

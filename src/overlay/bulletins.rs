@@ -16,7 +16,7 @@ use axep_net::link::LinkError;
 use axep_proto::Name;
 use axep_proto::messages::{BATCH_BYTES, BulletinPage, BulletinRequest, Refusal, reply};
 use axep_proto::release::feature;
-use axep_store::{Store, StoreError, StoredBulletin};
+use axep_store::{AuditAction, AuditEvent, Store, StoreError, StoredBulletin};
 use tokio::sync::{Semaphore, watch};
 
 use super::Overlay;
@@ -98,6 +98,7 @@ pub struct Bulletins {
     write_lock: Semaphore,
     /// Whether a hub has been asked in this run.
     is_synced: watch::Sender<bool>,
+    added: watch::Sender<()>,
     started: Instant,
 }
 
@@ -115,8 +116,14 @@ impl Bulletins {
             index: Mutex::new(index),
             write_lock: Semaphore::new(1),
             is_synced: watch::Sender::new(false),
+            added: watch::Sender::new(()),
             started: Instant::now(),
         })
+    }
+
+    /// Returns a receiver that is signalled after bulletins have been added.
+    pub fn watch(&self) -> watch::Receiver<()> {
+        self.added.subscribe()
     }
 
     /// The takedown of an object, if there is one.
@@ -233,9 +240,16 @@ impl Overlay {
         for (bulletin, sealed) in verified {
             if let Bulletin::Takedown(Takedown { publisher, axoid, reason, .. }) = &bulletin {
                 tracing::info!(member = %publisher, %axoid, %reason, "the authority has taken an object down");
+                if **publisher == *self.name {
+                    let detail = format!("of this member. {reason}");
+                    let entry =
+                        AuditEvent::new(AuditAction::Takedown, "the authority", detail.trim_end());
+                    self.store.audit(entry.for_object(*axoid, None));
+                }
             }
             lock(&self.bulletins.index).insert(sealed.digest(), bulletin);
         }
+        self.bulletins.added.send_replace(());
         if let Some((_, own)) = logs.iter().find(|(member, _)| **member == *self.name) {
             self.own_log.log.send_modify(|log| log.live = own.live);
         }

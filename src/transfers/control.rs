@@ -40,8 +40,7 @@ impl Transfers {
         let unknown = || TransferError::Unknown(name.to_owned());
         let (id, hash) = self.resolve_name(name).await?;
         let Some(download) = self.registry.get(&id) else {
-            let label = self.store.labels(Some(hash)).await?.pop();
-            return label.and_then(|label| self.view_held(label, true)).ok_or_else(unknown);
+            return self.view_swarm(hash, true).await?.ok_or_else(unknown);
         };
         let mut status = download.status.subscribe();
         let ended = async { status.wait_for(|status| status.state.has_ended()).await.is_ok() };

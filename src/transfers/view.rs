@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Instant, SystemTime};
 
 use axep_bittorrent::discovery::WebFile;
-use axep_bittorrent::swarm::{Torrent, TorrentPhase};
-use axep_core::object::{ObjectKey, format_rfc3339};
+use axep_bittorrent::swarm::{Metainfo, Torrent, TorrentPhase};
+use axep_core::object::{InfoHash, ObjectKey, format_rfc3339};
 use axep_core::tasks::lock;
 use axep_store::{ContentLabel, StoreError};
 use chrono::{DateTime, Utc};
@@ -119,7 +119,9 @@ impl Transfers {
         let ids: HashSet<_> = all.iter().map(|transfer| transfer.id.clone()).collect();
         let others =
             labels.into_iter().filter(|label| !ids.contains(&transfer_id(&label.info_hash)));
-        all.extend(others.filter_map(|label| self.view_held(label, false)));
+        for label in others {
+            all.extend(self.view_held(label, false).await?);
+        }
         Ok(all)
     }
 
@@ -133,10 +135,7 @@ impl Transfers {
         for hash in busy {
             all.extend(match self.registry.get(&transfer_id(&hash)) {
                 Some(download) => Some(self.view_with_object(&download, false).await?),
-                None => {
-                    let label = self.store.labels(Some(hash)).await?.pop();
-                    label.and_then(|label| self.view_held(label, false))
-                }
+                None => self.view_swarm(hash, false).await?,
             });
         }
         Ok(all)
@@ -209,16 +208,37 @@ impl Transfers {
         Transfer { progress: if whole { 1.0 } else { view.progress }, ..view }
     }
 
-    /// Seeded content that was not downloaded in this run.
-    pub(super) fn view_held(&self, label: ContentLabel, in_detail: bool) -> Option<Transfer> {
+    /// The content of one swarm, if that is seeded and was not downloaded in this run.
+    pub(super) async fn view_swarm(
+        &self,
+        hash: InfoHash,
+        in_detail: bool,
+    ) -> Result<Option<Transfer>, StoreError> {
+        match self.store.labels(Some(hash)).await?.pop() {
+            Some(label) => self.view_held(label, in_detail).await,
+            None => Ok(None),
+        }
+    }
+
+    async fn view_held(
+        &self,
+        label: ContentLabel,
+        in_detail: bool,
+    ) -> Result<Option<Transfer>, StoreError> {
         let ContentLabel { info_hash, name, dir, object } = label;
         let path = Some(self.folders.resolve(&dir).join(&name));
         let mut view =
             Transfer::new(transfer_id(&info_hash), Some(info_hash), name, TransferState::Seeding);
-        match self.access_list.removal(&info_hash) {
-            Some(_) => view.state = TransferState::Withdrawn,
-            None => view.observe(&self.engine.torrent(&info_hash)?, in_detail),
+        if self.access_list.removal(&info_hash).is_some() {
+            view.state = TransferState::Withdrawn;
+            let held = self.store.content(&info_hash).await?;
+            let metainfo = held.and_then(|held| Metainfo::from_info(held.info).ok());
+            view.size = metainfo.map_or(0, |metainfo| metainfo.size());
+        } else if let Some(torrent) = self.engine.torrent(&info_hash) {
+            view.observe(&torrent, in_detail);
+        } else {
+            return Ok(None);
         }
-        Some(Transfer { path, progress: 1.0, ..view.of_object(object) })
+        Ok(Some(Transfer { path, progress: 1.0, ..view.of_object(object) }))
     }
 }

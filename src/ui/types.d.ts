@@ -16,6 +16,7 @@ interface Session { operator: string; access: Access; full: boolean }
 interface Status {
   name: string; role: Role; network: string; release: string; authority: boolean; address: string;
   hubs: string[]; leaves: number; published: number; pending: number; certificate_expires: string;
+  unanswered_requests: number; unanswered_deliveries: number;
   warnings: string[]; counters: { payload_uploaded: number; payload_downloaded: number };
 }
 
@@ -42,7 +43,7 @@ interface Results {
   skipped_hubs: string[]; hints: string[]; next: string | null;
 }
 interface Details extends Hit {
-  withdrawn: boolean; path: string | null; warning?: string;
+  withdrawn: boolean; needs_licence: boolean; path: string | null; warning?: string;
   library: { version: number; metadata: Metadata; mapped: boolean; outdated: boolean } | null;
   versions: { version: number; published: string; withdrawn: boolean; size: number | null }[];
 }

@@ -303,7 +303,8 @@ impl Cluster {
             output.code == 0 && versions(output.json()["hits"].clone()) == published
         });
         wait("all downloads have ended", || {
-            let ended = |one: &Value| one["state"] == "seeding" || one["state"] == "failed";
+            let ended =
+                |one: &Value| ["seeding", "failed", "withdrawn"].contains(&&*text(&one["state"]));
             items(nodes[2].json(&["transfers"])).iter().all(ended)
         });
         let out = listing(self.sandbox.path("out").as_ref());

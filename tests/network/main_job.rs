@@ -76,9 +76,15 @@ fn the_main_job_runs_end_to_end_on_made_up_data() {
 fn the_demo_does_every_step() {
     let output = Output::of(program().arg("demo"));
     assert_eq!((output.code, &*output.err), (0, ""), "{output:?}");
-    for step in
-        ["Skipped south", "from archive and", "version 2", "handshake failed", "Every step worked"]
-    {
+    for step in [
+        "Skipped south",
+        "from archive and",
+        "version 2",
+        "requested a licence",
+        "signed receipt",
+        "handshake failed",
+        "Every step worked",
+    ] {
         assert!(output.out.contains(step), "{step}: {output:?}");
     }
     assert!(

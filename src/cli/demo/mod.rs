@@ -122,17 +122,13 @@ async fn start_network(
 
     narrator.say("Network", "north created \"films\", and each member joined by an invitation.")?;
     narrator.say("", format!("The hubs found each other through the WebCache at {webcache}."))?;
-    for status in all.map(Node::status) {
-        let role = status.role.to_string();
-        let hubs = status.hubs.join(" and ");
-        narrator.say(
-            "",
-            format!(
-                "  {:<8} {role:<9} {:<16} linked to {hubs}",
-                status.name,
-                status.listen.to_string()
-            ),
-        )?;
+    let links = all.map(|node| {
+        let status = node.status();
+        format!("{} {} links to {}", status.role, status.name, status.hubs.join(" and "))
+    });
+    let (hubs, others) = links.split_at(3);
+    for (hub, other) in hubs.iter().zip(others) {
+        narrator.say("", format!("  {hub:<37} {other}"))?;
     }
     Ok(Members { hubs: [north, east, south], studio, archive, viewer, webcache })
 }

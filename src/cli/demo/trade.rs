@@ -44,14 +44,16 @@ pub async fn license(
     let refusal = viewer.get(Get::new(axoid)).await.err().map(|error| error.kind());
     expect(refusal == Some(ErrorKind::Forbidden), "the master needs a licence")?;
     let id = viewer.request_licence(NewRequest::new(axoid)).await?.id;
-    narrator.say("", "viewer found it, could not download it, and requested a licence.")?;
 
     until("the studio had the request", async || Ok(studio.requests().await?.pop())).await?;
     studio.approve(&id, LicenceTerms::default()).await?;
     let answer = viewer.request(&id, Duration::from_secs(15)).await?;
     expect(answer.state == RequestState::Approved, "the viewer hears of the approval")?;
     finished(viewer, &viewer.get(Get::new(axoid)).await?.id, &master).await?;
-    narrator.say("", "studio approved, and viewer downloaded it with the signed licence.")
+    narrator.say(
+        "",
+        "viewer found it, was refused, and requested a licence. Once approved, it downloaded it.",
+    )
 }
 
 pub async fn deliver(
@@ -66,12 +68,13 @@ pub async fn deliver(
     let offered = async || Ok(viewer.deliveries(None).await?.pop());
     let offer = until("the viewer had the offer", offered).await?;
     viewer.accept(&id, Accept::default()).await?;
-    narrator.say("Deliver", format!("studio sent {} to viewer, which accepted it.", offer.name))?;
 
     let signed = async || Ok(studio.receipt(&id, None).await.ok());
     let text = until("the studio had the receipt", signed).await?.text;
     let receipt = verify_receipt(&text, &read_text(&testbed.path("north").join("authority.pem"))?)?;
-    let line = format!("{} signed a receipt at {},", receipt.member, receipt.received);
-    narrator.say("", line)?;
-    narrator.say("", "which was checked with nothing but the authority's certificate.")
+    let line = format!(
+        "studio sent {} to {}, whose signed receipt was checked without a node.",
+        offer.name, receipt.member
+    );
+    narrator.say("Deliver", line)
 }

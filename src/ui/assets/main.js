@@ -78,7 +78,8 @@ function switchTheme() {
 /** @param {AbortSignal} signal @returns {Child} */
 function layout(signal) {
   const { name, role, network: networkName } = live.status;
-  const running = h("span");
+  /** @type {Record<string, HTMLElement>} */
+  const counts = { transfers: h("span"), deliveries: h("span"), licences: h("span") };
   const linkStatus = h("div");
   const warnings = h("div", "stack tight");
   const listed = pages().filter(([, , title]) => title);
@@ -88,7 +89,7 @@ function layout(signal) {
       "div",
       {},
       group && h("h3", {}, group),
-      links.map(([, to, title]) => h("a", { href: pageUrl([to]) }, title, to === "transfers" && running)),
+      links.map(([, to, title]) => h("a", { href: pageUrl([to]) }, title, counts[to])),
     );
   });
   const menu = button("Menu", () => (menu.ariaExpanded = String(side.classList.toggle("open"))), "slim");
@@ -130,7 +131,10 @@ function layout(signal) {
     const problems = live.connected
       ? [...live.status.warnings]
       : ["The node is not responding. This page reconnects when `axep run` is running again"];
-    fill(running, downloads > 0 && badge(downloads, "good"));
+    const { unanswered_deliveries: offers, unanswered_requests: requests } = live.status;
+    fill(counts.transfers, downloads > 0 && badge(downloads, "good"));
+    fill(counts.deliveries, offers > 0 && badge(offers, "warn"));
+    fill(counts.licences, requests > 0 && badge(requests, "warn"));
     fill(linkStatus, live.connected ? badge(links, isAlone ? "warn" : "good") : badge("offline", "bad"));
     if (shownProblems !== problems.join()) {
       shownProblems = problems.join();

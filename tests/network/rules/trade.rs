@@ -44,6 +44,7 @@ fn deliveries_of_named_senders_land_in_a_folder_and_a_webhook_hears_of_all_trade
     let events =
         "events=['requested', 'licensed', 'delivery-offered', 'received', 'declined', 'expired']";
     add(&hub, &example(&sandbox, "webhook.toml"), &[&hook.setting, events]);
+    fs::create_dir(sandbox.path("ingest")).unwrap();
     add(&hub, &example(&sandbox, "accept.toml"), &[]);
 
     let file = sandbox.write("master.mov", "frames");

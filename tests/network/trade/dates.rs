@@ -8,6 +8,7 @@ fn before_its_date_an_object_is_found_requested_and_sent_but_not_downloaded() {
     let Market { studio, buyer, .. } = &market;
     let film = market.offer("Master", &["--licensed", "--not-before", "2099-03-01"]);
     assert_eq!(buyer.await_hits("master", 1)["hits"][0]["not_before"], "2099-03-01T00:00:00Z");
+    assert!(buyer.run(&["search", "master"]).out.contains("[embargoed] Master"));
     let request = id_of(buyer.json(&["request", &film]));
     await_row(studio, &["requests"], json!({ "id": request }));
     studio.json(&["approve", &request]);

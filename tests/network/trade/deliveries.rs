@@ -16,6 +16,7 @@ fn each_recipient_accepts_or_declines_and_the_receipt_is_checked_without_a_node(
 
     let offer = await_row(buyer, &["deliveries"], json!({ "state": "offered", "note": "Final" }));
     let id = id_of(offer.clone());
+    wait("its status says so", || buyer.run(&["status"]).out.contains("1 to answer"));
     buyer.run(&["receipt", &id]).failed(1, &["no receipt"]);
     buyer.json(&["accept", &id, "--out", &sandbox.path("in")]);
     assert_eq!(tree(sandbox.path("in/dcp")), tree(&dcp));

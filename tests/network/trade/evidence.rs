@@ -58,7 +58,7 @@ fn counts_and_the_report_include_other_hubs_and_other_seeders_and_survive_restar
     hubs[0].start();
     assert_eq!(each(&hubs[0].json(&["report"]), "member"), json!(["buyer", "south"]));
     let api = ApiClient::owner(&hubs[0]);
-    assert_eq!(api.ask("GET tracker").json()[0]["downloads"], 2);
+    assert_eq!(api.ask("GET swarms").json()[0]["downloads"], 2);
 
     let csv = hubs[0].run(&["report", "--by", "object", "--format", "csv"]).out;
     assert!(csv.contains(&format!("{film},'{title},,0,0,2,12,")), "{csv}");

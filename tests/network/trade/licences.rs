@@ -32,6 +32,7 @@ fn a_request_and_its_answer_cross_two_hubs_although_the_two_are_never_online_tog
     studio.start();
     let heard = await_row(studio, &["requests"], json!({ "id": id, "state": "pending" }));
     assert_eq!((&heard["note"], &heard["grant"]["price"]), (&json!("For May"), &json!("9000")));
+    wait("its status says so", || studio.status()["unanswered_requests"] == 1);
     assert_eq!(studio.json(&["approve", &id[..6]])["state"], "approved");
     studio.run(&["decline", &id]).failed(1, &["approved"]);
     wait("a hub holds the licence", || studio.status()["unsent_messages"] == 0);
@@ -42,7 +43,9 @@ fn a_request_and_its_answer_cross_two_hubs_although_the_two_are_never_online_tog
     assert_eq!(buyer.json(&["licence", "list"])[0]["until"], "2100-01-01T00:00:00Z");
     studio.start();
     assert_eq!(buyer.fetch(&[&film]), b"Master");
-    assert_eq!(buyer.json(&["show", &film])["version"], 1);
+    let shown = buyer.json(&["show", &film]);
+    assert_eq!((&shown["version"], &shown["needs_licence"]), (&json!(1), &json!(false)));
+    assert_eq!(hubs[0].json(&["show", &film])["needs_licence"], true);
 }
 
 #[test]
@@ -145,7 +148,8 @@ fn a_sheet_a_sidecar_and_the_nodes_default_make_objects_licensed_and_odd_grants_
     let export = sandbox.path("all.csv");
     hub.json(&["export", "--out", &export]);
     assert_eq!(hub.json(&["import", &export])["unchanged"], 5);
-    hub.run(&["publish", &film, "--open", "--licensed"]).failed(2, &["open"]);
+    let sidecar = sandbox.write("f.toml", "licensed = true");
+    hub.run(&["publish", &film, "--open", "--meta", &sidecar]).failed(2, &["open"]);
 
     let odd = "play,price=5,currency=EURO,territory=Itlay,from=2030-01-01,until=2029-01-01";
     let warnings = hub.json(&["publish", &film, "--grant", odd])["warnings"].to_string();

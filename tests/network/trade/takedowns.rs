@@ -38,7 +38,11 @@ fn a_withdrawal_stops_every_version_with_members_that_do_not_follow_it_or_were_a
     away.start();
     await_withdrawn(&away, &film);
     await_withdrawn(buyer, &film);
-    assert!(buyer.run(&["search", "*", "--source", "inbox"]).out.contains("withdrawn"));
+    assert_eq!(away.json(&["transfers"])[0]["size"], 6);
+    for (format, mark) in [("table", "[withdrawn]"), ("csv", ",true\n"), ("xml", "<withdrawn>")] {
+        let list = buyer.run(&["list", "--source", "inbox", "--format", format]).out;
+        assert!(list.contains(mark), "{list}");
+    }
     assert_eq!(fs::read(&kept).unwrap(), b"Master");
     wait("the setting has deleted the copy", || !fs::exists(&deleted).unwrap());
 }
@@ -59,6 +63,7 @@ fn the_authority_takes_one_object_down_for_good_and_its_publisher_stays_a_member
     assert_eq!(await_withdrawn(buyer, &film)["taken_down"], true);
     studio.start();
     await_row(studio, &["takedowns"], json!({ "axoid": film, "reason": "Court order 12" }));
+    await_row(studio, &["audit"], json!({ "action": "takedown", "axoid": film }));
     studio.run(&["publish", "--id", &film, "--set", "title=Again"]).failed(1, &["taken"]);
     assert_eq!(crate::harness::titles(&buyer.await_hits("*", 1)), ["Honest"]);
     assert_ne!(get(&hubs[1], &film).code, 0);
@@ -93,4 +98,26 @@ fn a_withdrawal_under_a_revoked_key_holds_until_its_owner_is_back_with_a_new_one
     studio.json(&["join", &hub.invite("studio", "leaf")]);
     studio.start();
     await_row(&buyer, &["transfers"], json!({ "axoid": film, "state": "seeding" }));
+}
+
+#[test]
+fn a_get_that_waits_for_a_licence_ends_when_the_object_is_withdrawn_or_taken_down() {
+    let mut market = Market::new(&[]);
+    let [withdrawn, pirated] = ["Alba", "Brina"].map(|name| market.offer(name, &["--licensed"]));
+    let Market { hubs, studio, buyer, .. } = &mut market;
+    let [first, second] = [&withdrawn, &pirated].map(|axoid| {
+        let asking = Process::start(&mut buyer.command(&["get", axoid, "--request"]));
+        await_row(studio, &["requests"], json!({ "axoid": axoid, "state": "pending" }));
+        asking
+    });
+
+    studio.json(&["unpublish", &withdrawn]);
+    let ended = first.ended();
+    assert!(ended.code == 1 && ended.err.contains("has withdrawn it"), "{ended:?}");
+    studio.stop();
+    hubs[0].json(&["takedown", &pirated, "--from", "studio"]);
+    let ended = second.ended();
+    assert!(ended.code == 1 && ended.err.contains("has taken it down"), "{ended:?}");
+    studio.start();
+    await_row(studio, &["requests"], json!({ "axoid": pirated, "state": "declined" }));
 }

@@ -73,20 +73,6 @@ function filesOf(it, previewArea) {
   return card("Files", list);
 }
 
-/**
- * Whether the object needs a licence that this member lacks. Only the node decides; this chooses a button.
- * @param {Details} it @param {Licence[]} licences @returns {boolean}
- */
-function lacksLicence(it, licences) {
-  const covers = (/** @type {Licence} */ one) =>
-    !one.revoked && !one.ended && (one.last_version ?? Infinity) >= it.version;
-  return (
-    Boolean(it.licensed) &&
-    ![it.publisher, ...(it.distributors ?? [])].includes(live.status.name) &&
-    !licences.some(covers)
-  );
-}
-
 /** @param {Details} it @param {Following | undefined} followed @param {boolean} needsLicence @returns {Child} */
 function actions(it, followed, needsLicence) {
   const isOwn = it.publisher === live.status.name;
@@ -196,7 +182,7 @@ export async function object({ parts, params, signal }) {
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
   const allLicences = /** @type {Licence[]} */ (it.licensed ? await get(apiPath`objects/${it.axoid}/licences`) : []);
   const licences = allLicences.filter((one) => one.publisher === it.publisher);
-  const needsLicence = lacksLicence(it, licences);
+  const needsLicence = it.needs_licence;
   const requests = /** @type {LicenceRequest[]} */ (needsLicence ? await get("requests") : []);
   const asked = requests.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
   if (needsLicence) on(["licensed", "declined"], signal, () => document.querySelector("dialog") || navigate());
