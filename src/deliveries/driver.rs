@@ -1,10 +1,12 @@
 //! Keeps the work on deliveries in step with the ledger, which is all that survives a restart.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use axep_core::object::{InfoHash, unix_time};
+use axep_core::object::{Access, Denial, InfoHash, Record, unix_time};
+use axep_proto::mail::DeliveryMessage;
 use axep_store::LedgerFilter;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -88,7 +90,7 @@ impl Deliveries {
             sleep(ROUND_PAUSE).await;
             tokio::select! {
                 _ = ledger.changed() => {}
-                // An object may have been withdrawn.
+                // An object may have been withdrawn, or a reader dropped.
                 _ = records.changed(), if has_pending => {}
                 Some(ended) = jobs.join_next() => {
                     if let Err(error) = ended
@@ -106,16 +108,16 @@ impl Deliveries {
     async fn plan(&self) -> Result<Plan, Error> {
         let mut plan = Plan::default();
         let pending = self.store.ledger::<DeliveryEntry>(LedgerFilter::PENDING).await?;
-        let removals =
-            self.store.removals(&Vec::from_iter(pending.iter().map(DeliveryEntry::object))).await?;
+        let mut accesses = HashMap::new();
         plan.has_pending = !pending.is_empty();
         let unanswered = pending.iter().filter(|it| it.status.incoming && it.is_unanswered());
         self.unanswered.store(unanswered.count() as u64, Ordering::Relaxed);
         for entry in pending {
-            let record_expires = entry.record()?.record.terms.expires.unwrap_or(i64::MAX);
+            let record = entry.record()?.record;
+            let record_expires = record.terms.expires.unwrap_or(i64::MAX);
             let expires = if entry.is_unanswered() { entry.offer.expires } else { record_expires };
-            let reason = match removals.get(&entry.object()) {
-                Some(removal) => removal.to_string(),
+            let reason = match self.denial_of(&entry, &record, &mut accesses).await? {
+                Some(denial) => denial.to_string(),
                 None if expires <= unix_time() => "it was not received in time".to_owned(),
                 None => {
                     plan.wake_at(expires);
@@ -129,6 +131,11 @@ impl Deliveries {
                 continue;
             }
             self.update(&entry, |entry, change| {
+                // After a failed download, the sender takes it for accepted, and would wait for ever.
+                if entry.is_unanswered() && entry.status.transfer.is_some() {
+                    let id = entry.status.id.clone();
+                    entry.tell(DeliveryMessage::Declined { id, reason: reason.clone() }, change);
+                }
                 entry.end(DeliveryState::Expired, Some(reason), change)
             })
             .await?;
@@ -146,6 +153,25 @@ impl Deliveries {
             plan.jobs.insert(name, async move { deliveries.hold(&held).await }.boxed());
         }
         Ok(plan)
+    }
+
+    /// Why a delivery can no longer be completed, if it cannot. `accesses` is a cache by delivery.
+    async fn denial_of(
+        &self,
+        entry: &DeliveryEntry,
+        record: &Record,
+        accesses: &mut HashMap<String, Access>,
+    ) -> Result<Option<Denial>, Error> {
+        let access = match accesses.entry(entry.status.id.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(self.store.access_to(record).await?),
+        };
+        #[cfg(feature = "full")]
+        if !entry.status.incoming {
+            let denial = self.licensing.denial_for(access, &entry.status.to).await?;
+            return Ok(denial.filter(|denial| !matches!(denial, Denial::Embargoed(_))));
+        }
+        Ok(access.removal())
     }
 
     fn plan_delivery(&self, entry: DeliveryEntry, plan: &mut Plan) {

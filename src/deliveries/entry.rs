@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use axep_core::document::SealedDocument;
 use axep_core::object::{
-    AllowedReaders, Axoid, Bundle, Digest, ObjectKey, Record, SignedRecord, format_rfc3339,
-    unix_time,
+    AllowedReaders, Axoid, Bundle, Digest, Record, SignedRecord, format_rfc3339, unix_time,
 };
 use axep_proto::mail::{DeliveryMessage, Message, Offer, exchange_id};
 use axep_store::{
-    AuditAction, AuditEvent, EventKind, LedgerEntry, LedgerKey, NodeEvent, StoreError,
+    AuditAction, AuditEvent, DELIVERY_KIND, EventKind, LedgerEntry, LedgerKey, NodeEvent,
+    StoreError,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -131,7 +131,7 @@ pub struct DeliveryEntry {
 }
 
 impl LedgerEntry for DeliveryEntry {
-    const KIND: &str = "delivery";
+    const KIND: &str = DELIVERY_KIND;
 
     fn key(&self) -> LedgerKey {
         LedgerKey {
@@ -187,10 +187,6 @@ impl DeliveryEntry {
 
     pub fn other_party(&self) -> &str {
         if self.status.incoming { &self.status.from } else { &self.status.to }
-    }
-
-    pub fn object(&self) -> ObjectKey {
-        ObjectKey { member: self.status.from.clone(), axoid: self.status.axoid }
     }
 
     /// The record that is offered. It was verified when the entry was made.

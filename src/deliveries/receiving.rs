@@ -9,13 +9,15 @@ use axep_core::document::{Receipt, SealedDocument};
 use axep_core::object::{Denial, format_rfc3339, unix_time};
 use axep_net::parcel::ParcelKey;
 use axep_proto::mail::{DeliveryMessage, Parcel};
-use axep_store::acting_as;
+use axep_store::{AuditAction, AuditEvent, acting_as};
 use tokio::time::sleep;
 
 use super::Deliveries;
 use super::entry::{DeliveryEntry, DeliveryState, Destination};
 use crate::error::{Error, ErrorKind};
-use crate::transfers::{Adjustment, DownloadOrigin, DownloadRequest, Transfer, TransferError};
+use crate::transfers::{
+    Adjustment, DownloadOrigin, DownloadRequest, Transfer, TransferError, TransferState,
+};
 
 /// The progress is reported at most this often, and in steps of at least this many percent.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,6 +25,13 @@ const PROGRESS_STEP: u8 = 2;
 
 /// A download that has had no source for this many intervals turns to the parcel.
 const STALLED_INTERVALS: u32 = 2;
+
+fn lacks_source(download: &Transfer) -> bool {
+    download.state == TransferState::Downloading
+        && download.progress < 1.0
+        && download.peers == 0
+        && download.error.is_some()
+}
 
 impl Deliveries {
     fn origin_of(entry: &DeliveryEntry) -> Result<DownloadOrigin, Error> {
@@ -54,7 +63,8 @@ impl Deliveries {
                 Some(known) if known.version == Some(entry.status.version) => Ok(known),
                 _ => self.start_download(entry).await,
             };
-        let mut failed_parcel = None;
+        // Each parcel is unpacked once, however long its files then take to verify.
+        let mut tried_parcel = None;
         let mut stalled = 0;
         let ended = loop {
             let id = match transfer {
@@ -62,7 +72,7 @@ impl Deliveries {
                 ended => break ended,
             };
             let now = self.transfers.wait_for_transfer(&id, PROGRESS_INTERVAL).await?;
-            stalled = if now.peers == 0 && now.error.is_some() { stalled + 1 } else { 0 };
+            stalled = if lacks_source(&now) { stalled + 1 } else { 0 };
             let Some(current) = self.entry(&entry.status.id, entry.other_party(), true).await?
             else {
                 return Ok(());
@@ -71,14 +81,17 @@ impl Deliveries {
             transfer = Ok(now);
             if stalled >= STALLED_INTERVALS
                 && let Some(parcel) = current.offer.parcel.clone()
-                && failed_parcel.as_ref() != Some(&parcel)
+                && tried_parcel.as_ref() != Some(&parcel)
             {
                 match self.receive_parcel(&current, &parcel, &id).await {
-                    Ok(true) => transfer = self.start_download(&current).await,
+                    Ok(true) => {
+                        tried_parcel = Some(parcel);
+                        transfer = self.start_download(&current).await;
+                    }
                     Ok(false) => {}
                     Err(error) => {
                         tracing::warn!(member = %parcel.hub, %error, "cannot use the copy that a hub holds");
-                        failed_parcel = Some(parcel);
+                        tried_parcel = Some(parcel);
                         self.update(&current, |entry, _| {
                             entry.status.reason = Some(error.to_string())
                         })
@@ -128,6 +141,10 @@ impl Deliveries {
             complete = swarm.complete() => complete?,
             ended = watching => return ended.map(|()| false),
         }
+        let detail = format!("the encrypted copy that {} holds", parcel.hub);
+        let fetched = AuditEvent::new(AuditAction::Fetched, self.member(), detail);
+        let fetched = fetched.with_transfer(parcel.size, true);
+        self.store.audit(fetched.for_object(entry.status.axoid, Some(entry.status.version)));
         let key = ParcelKey::of(self.mail.identity());
         self.transfers
             .unpack_parcel(&parcel.info_hash, key, &Self::origin_of(entry)?, transfer)

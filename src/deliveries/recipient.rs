@@ -46,6 +46,8 @@ impl Deliveries {
         if let Some(out) = out.as_ref().filter(|out| out.is_relative()) {
             return Err(Error::usage(format!("give {} as an absolute path", out.display())));
         }
+        // Since the offer, the sender may have withdrawn the object or dropped another recipient.
+        self.transfers.revalidate_record(&self.incoming(id).await?.record()?.record).await;
         let mut change = self.mail.begin().await;
         let mut entry = self.incoming(id).await?;
         if matches!(entry.status.state, DeliveryState::Declined | DeliveryState::Expired) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use axep_core::document::{Licence, LicenceRevocation, SealedDocument};
-use axep_core::object::{Axoid, Digest, Grant, Record, format_rfc3339, unix_time};
+use axep_core::object::{Access, Axoid, Denial, Digest, Grant, Record, format_rfc3339, unix_time};
 use axep_core::time::{DayEdge, parse_time, unix_millis};
 use axep_proto::mail::{LicensingMessage, Message};
 use axep_store::{AuditAction, AuditEvent, Collection, EventKind, LedgerFilter, NodeEvent};
@@ -202,6 +202,16 @@ impl Licensing {
         let filter = LedgerFilter::object(axoid).with(member);
         let given = self.store.ledger::<GivenLicence>(filter).await?;
         Ok(given.into_iter().map(|given| given.licence).collect())
+    }
+
+    /// Why a member may not download one of this member's objects now, if it may not.
+    pub async fn denial_for(&self, access: &Access, member: &str) -> Result<Option<Denial>, Error> {
+        let mut given = Vec::new();
+        if !access.terms.is_empty() {
+            given = self.given(access.key.axoid, member).await?;
+            given.retain(|licence| !self.overlay.bulletins().is_revoked(licence));
+        }
+        Ok(access.check(Some(member), &given, unix_time()).err())
     }
 
     /// Gives a licence unasked, unless the member has the same one already.

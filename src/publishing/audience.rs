@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use axep_core::object::{MAX_READERS, Record};
+use futures_util::future::join_all;
 
 use super::service::PublishService;
 use crate::error::Error;
@@ -121,7 +122,7 @@ impl UnknownReaders {
 
 impl PublishService {
     /// Looks up readers in the member register or, without one, among the members that have signed
-    /// a record here or that the hubs report. An unknown name is no error: it may join later.
+    /// a record here or that the hubs have met. An unknown name is no error: it may join later.
     pub async fn unknown_readers(&self, readers: &BTreeSet<String>) -> UnknownReaders {
         let mut names = readers.clone();
         names.remove(self.member());
@@ -140,7 +141,19 @@ impl PublishService {
             let present = tokio::time::timeout(LOOKUP_TIMEOUT, self.overlay.present_members());
             names = &names - &present.await.unwrap_or_default();
         }
+        if !is_certain {
+            let lookups = names.iter().take(MAX_LISTED).map(|name| self.absent_member(name));
+            let absent = BTreeSet::from_iter(join_all(lookups).await.into_iter().flatten());
+            names = &names - &absent;
+        }
         UnknownReaders { names, is_certain }
+    }
+
+    /// Returns `name` if a hub has that member's key for deliveries.
+    async fn absent_member(&self, name: &str) -> Option<String> {
+        let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, self.overlay.look_up_mailboxes(name));
+        let (key, _) = lookup.await.ok()?.ok()?;
+        key.map(|key| key.member)
     }
 }
 

@@ -125,10 +125,15 @@ pub fn terms_warnings(last: Option<&Record>, next: &Record) -> Vec<String> {
         warnings
             .push(format!("it expired at {}, so nobody can download it", format_rfc3339(expires)));
     }
-    for field in ["not_before", "embargo"] {
+    for (field, flag, is_set) in [
+        ("not_before", "--not-before", terms.not_before.is_some()),
+        ("embargo", "--not-before", terms.not_before.is_some()),
+        ("expires", "--expires", terms.expires.is_some()),
+        ("licensed", "--licensed", terms.licensed),
+    ] {
         let has_field = |record: &Record| !record.metadata.get(field).is_empty();
-        if terms.not_before.is_none() && has_field(next) && !last.is_some_and(has_field) {
-            warnings.push(format!("its field `{field}` holds nobody back: only --not-before does"));
+        if !is_set && has_field(next) && !last.is_some_and(has_field) {
+            warnings.push(format!("its field `{field}` holds nobody back: only {flag} does"));
         }
     }
     let Some(before) = last.map(|last| &last.terms) else { return warnings };
@@ -161,6 +166,16 @@ mod tests {
         let mut record = last.cloned().unwrap_or_else(|| Record::new("studio", Axoid::random(), 0));
         let applied = change.parse(by_default).and_then(|terms| terms.apply(&mut record, last));
         applied.map(|()| record).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_field_that_is_named_like_a_term_is_remarked_on_once() {
+        for field in ["not_before", "embargo", "expires", "licensed"] {
+            let mut record = Record::new("studio", Axoid::random(), 0);
+            record.metadata.add(field, "2999-01-01").unwrap();
+            assert!(terms_warnings(None, &record)[0].contains("holds nobody back"), "{field}");
+            assert!(terms_warnings(Some(&record), &record).is_empty());
+        }
     }
 
     #[test]

@@ -120,6 +120,10 @@ impl AccessList {
         }
     }
 
+    pub fn is_parcel(&self, hash: &InfoHash) -> bool {
+        lock(&self.parcels).contains_key(hash)
+    }
+
     /// Limits a parcel's swarm to these members, or forgets it.
     pub fn set_parcel(&self, hash: InfoHash, parties: Option<AllowedReaders>) {
         self.overlay.restrict(hash, parties.clone());

@@ -7,9 +7,18 @@ use axep_proto::mail::Fetch;
 use axep_store::{AuditAction, AuditEvent, LedgerEntry, LedgerKey};
 use serde::{Deserialize, Serialize};
 
+const PARCEL: &str = "the encrypted copy of a delivery, from this node";
+
 /// The audit event for what the engine has done with a peer.
-pub(super) fn audit_event(who: &PeerIdentity, hash: InfoHash, event: AccessEvent) -> AuditEvent {
+pub(super) fn audit_event(
+    who: &PeerIdentity,
+    hash: InfoHash,
+    event: AccessEvent,
+    is_parcel: bool,
+) -> AuditEvent {
     let (action, detail) = match event {
+        AccessEvent::Served if is_parcel => (AuditAction::Began, PARCEL),
+        AccessEvent::Left { .. } if is_parcel => (AuditAction::Fetched, PARCEL),
         AccessEvent::Served => (AuditAction::Began, "from this node"),
         AccessEvent::Left { is_complete: true, .. } => {
             (AuditAction::Fetched, "all that it lacked, from this node")

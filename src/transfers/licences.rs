@@ -83,6 +83,7 @@ impl Transfers {
         let Some(permit) = self.greetings.try_acquire(member.clone(), 1) else { return };
         let transfers = self.clone();
         self.tasks.spawn(async move {
+            transfers.first_revalidation.wait().await;
             let mut stream = BufReader::with_capacity(1, stream);
             match timeout(TIMEOUT, transfers.answer_presentation(&member, &mut stream)).await {
                 Ok(Ok(())) => {
@@ -114,7 +115,7 @@ impl Transfers {
         }
         if !self.access_list.admits(Some(member), &info_hash) {
             let who = PeerIdentity::Authenticated(member.to_owned());
-            self.store.audit(audit_event(&who, info_hash, AccessEvent::Refused));
+            self.store.audit(audit_event(&who, info_hash, AccessEvent::Refused, false));
             return Err(io::Error::other("its licence does not count"));
         }
         let licence = self.access_list.licence_to_present(&info_hash).map(|held| held.sealed);

@@ -102,6 +102,7 @@ pub struct Transfers {
     greetings: Quota<String>,
     /// Signalled when content starts to move.
     activity: Arc<Notify>,
+    first_revalidation: revalidation::FirstRevalidation,
     /// The operator's pause and rate settings for each transfer.
     controls: Mutex<HashMap<InfoHash, SwarmSettings>>,
     controls_changed: watch::Sender<()>,
@@ -148,8 +149,9 @@ impl Transfers {
         engine.set_access_observer(Box::new({
             let store = store.clone();
             let activity = activity.clone();
+            let access_list = access_list.clone();
             move |who, hash, event| {
-                store.audit(evidence::audit_event(who, hash, event));
+                store.audit(evidence::audit_event(who, hash, event, access_list.is_parcel(&hash)));
                 if event == AccessEvent::Served {
                     activity.notify_one();
                 }
@@ -166,6 +168,7 @@ impl Transfers {
             access_list,
             greetings: Quota::new(MAX_GREETINGS, MAX_GREETINGS_PER_MEMBER),
             activity,
+            first_revalidation: revalidation::FirstRevalidation::new(),
             store,
             folders,
             retention,

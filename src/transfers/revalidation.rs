@@ -6,9 +6,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axep_core::object::{Axoid, ObjectKey, SignedRecord};
+use axep_core::object::{Axoid, ObjectKey, Record, SignedRecord};
 use axep_proto::messages::{Interests, MAX_HISTORY};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 use super::Transfers;
 use crate::error::Error;
@@ -26,7 +27,34 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 /// The pause between two requests, which keeps them well below a hub's rate limit.
 const REQUEST_SPACING: Duration = Duration::from_millis(50);
 
+/// How long a swarm waits for the hubs' answer. After that, it goes by what this node knows.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Holds back peers until the node has caught up on what happened while it was stopped.
+pub(super) struct FirstRevalidation {
+    done: CancellationToken,
+    deadline: Instant,
+}
+
+impl FirstRevalidation {
+    pub fn new() -> Self {
+        Self { done: CancellationToken::new(), deadline: Instant::now() + ANSWER_TIMEOUT }
+    }
+
+    pub async fn wait(&self) {
+        let _ = timeout_at(self.deadline.into(), self.done.cancelled()).await;
+    }
+}
+
 impl Transfers {
+    /// Asks for later records of an object whose record has not come from a search, and may be old.
+    pub async fn revalidate_record(&self, record: &Record) {
+        let object = [(record.key(), record.precedence())];
+        if let Ok(Err(error)) = timeout(ANSWER_TIMEOUT, self.revalidate(&object)).await {
+            tracing::debug!(%error, "cannot look for later records");
+        }
+    }
+
     /// Checks the objects that have peers or are being downloaded, for as long as there are any.
     pub(super) async fn revalidate_active(self: Arc<Self>) {
         loop {
@@ -57,9 +85,16 @@ impl Transfers {
         let mut hubs = self.overlay.watch_hubs();
         loop {
             let checked = async {
-                let objects = self.store.downloaded_objects().await?;
+                let mut objects = BTreeMap::from_iter(self.active_objects().await?);
+                objects.extend(self.store.downloaded_objects().await?);
+                let objects = Vec::from_iter(objects);
                 objects.iter().for_each(|(key, _)| self.watch_publisher(&key.member));
-                self.revalidate(&objects).await
+                self.revalidate(&objects).await?;
+                if !self.first_revalidation.done.is_cancelled() {
+                    self.refresh_access(None).await?;
+                    self.first_revalidation.done.cancel();
+                }
+                Ok::<_, Error>(())
             };
             let pause = if checked.await.is_ok() { period } else { RETRY_DELAY };
             let _ = timeout(pause, hubs.changed()).await;

@@ -180,6 +180,7 @@ impl Transfers {
 
     /// Dials as many new peers as the download needs.
     async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> DialRound {
+        self.first_revalidation.wait().await;
         let is_new = |peer: &SwarmPeer| {
             let who = PeerIdentity::Authenticated(peer.name.clone());
             !torrent.is_connected(&who) && !torrent.is_banned(&who)

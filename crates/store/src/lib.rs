@@ -31,7 +31,7 @@ pub use database::feeds::news::{
     ExternalItem, IngestMode, NewsFetchState, NewsSubject, StoredNews,
 };
 pub use database::hubs::KnownHub;
-pub use database::ledger::{LedgerChange, LedgerEntry, LedgerFilter, LedgerKey};
+pub use database::ledger::{DELIVERY_KIND, LedgerChange, LedgerEntry, LedgerFilter, LedgerKey};
 pub use database::mail::{HeldMessage, OutgoingMessage};
 pub use database::members::{RegisteredMember, StoredInvitation};
 pub use database::oai::datestamps::Datestamp;

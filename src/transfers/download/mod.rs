@@ -172,7 +172,10 @@ impl Transfers {
             }),
         };
         let bytes = self.view(download, false).downloaded_bytes;
-        let is_complete = outcome.is_ok() && download.request.is_whole();
+        // The files are verified and held even if they could not be copied to `out`.
+        let is_held =
+            outcome.is_ok() || matches!(self.store.content(&origin.info_hash()).await, Ok(Some(_)));
+        let is_complete = is_held && download.request.is_whole();
         if outcome.is_ok() || bytes > 0 {
             let detail = origin.url().unwrap_or_else(|| name.to_owned());
             let entry = AuditEvent::new(AuditAction::Fetched, &self.member, &detail)

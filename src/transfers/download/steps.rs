@@ -214,7 +214,7 @@ impl<'a> Driver<'a> {
         let Fetched { metainfo, torrent, destination } = fetched;
         let origin = &self.request.origin;
         let hash = metainfo.info_hash();
-        self.download.set_state(TransferState::Verifying);
+        self.download.set_state_and_error(TransferState::Verifying, None);
         let complete = torrent.clone();
         let stop = self.stop.clone();
         let manifest = blocking(move || complete.manifest(&stop).map(|all| all.digest())).await?;
@@ -287,7 +287,7 @@ impl<'a> Driver<'a> {
         let Some(target) = ExportTarget::of(self.request) else {
             return Ok(dir.join(metainfo.name()));
         };
-        self.download.set_state(TransferState::Verifying);
+        self.download.set_state_and_error(TransferState::Verifying, None);
         let selected = swarm::select_files(&metainfo, &self.request.only)?;
         let stop = self.stop.clone();
         blocking(move || {

@@ -33,7 +33,7 @@ fn a_distributor_opens_and_closes_an_object_on_time_while_its_publisher_is_away(
     let bytes = random_bytes(1, 8 << 20);
     let file = market.sandbox.write("film", &bytes);
     let terms = ["--distributor", "depot", "--not-before", "6s", "--expires", "25s"];
-    let film = market.studio.publish(&[&[&*file], &terms[..]].concat());
+    let film = market.publish(&[&[&*file], &terms[..]].concat());
     assert_eq!(depot.fetch(&[&film]), bytes);
     market.studio.kill();
 

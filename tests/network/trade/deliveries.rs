@@ -94,3 +94,48 @@ fn an_offer_ends_when_it_expires_is_cancelled_or_its_object_is_withdrawn() {
     let warnings = studio.json(&["send", &file, "--to", "bayer"])["warnings"].clone();
     assert!(strings(&warnings).join("").contains("check the spelling"), "{warnings}");
 }
+
+#[test]
+fn a_dropped_recipient_gets_nothing_from_one_that_was_away_or_accepts_the_old_offer() {
+    let mut market = Market::new(&[]);
+    let [mut depot, lab] = ["depot", "lab"].map(|name| market.member(name, &[]));
+    let Market { studio, buyer, sandbox, .. } = &mut market;
+    let file = sandbox.write("film", "frames");
+    let sent = studio.json(&["send", &file, "--to", "buyer", "--to", "depot", "--to", "lab"]);
+    let film = sent["axoid"].as_str().unwrap();
+    let id = id_of(sent.clone());
+    for node in [&*buyer, &depot, &lab] {
+        await_delivery(node, &id, "offered");
+    }
+    depot.json(&["accept", &id]);
+    depot.stop();
+    studio.json(&["pause", &id_of(studio.json(&["transfers"])[0].clone())]);
+    await_object(buyer, film);
+    buyer.json(&["get", film, "--detach"]);
+
+    studio.publish(&["--id", film, "--remove-reader", "buyer"]);
+    assert_eq!(await_delivery(buyer, &id, "expired")["reason"], "it is for other members");
+    studio.kill();
+    depot.start();
+    lab.json(&["accept", &id, "--timeout", "100s"]);
+    await_delivery(&lab, &id, "received");
+    assert_eq!(buyer.json(&["transfers"])[0]["downloaded_bytes"], 0);
+}
+
+#[test]
+fn an_offered_version_outlasts_pruning_and_an_offer_ends_with_its_licence() {
+    let market = Market::new(&[]);
+    let Market { buyer, sandbox, .. } = &market;
+    let frugal = market.member("frugal", &["keep.published=1"]);
+    let film = frugal.publish(&[&sandbox.write("film", "first cut"), "--licensed"]);
+    let first = id_of(frugal.json(&["send", &film, "--to", "buyer"]));
+    frugal.publish(&[&sandbox.write("film", "second cut"), "--id", &film]);
+    await_delivery(buyer, &first, "offered");
+    let path = buyer.json(&["accept", &first, "--timeout", "100s"])["path"].clone();
+    assert_eq!(fs::read(path.as_str().unwrap()).unwrap(), b"first cut");
+
+    let second = id_of(frugal.json(&["send", &film, "--to", "buyer"]));
+    await_delivery(buyer, &second, "offered");
+    frugal.json(&["licence", "revoke", &film, "buyer"]);
+    assert_eq!(await_delivery(buyer, &second, "expired")["reason"], "it needs a licence");
+}

@@ -48,8 +48,10 @@ fn counts_and_the_report_include_other_hubs_and_other_seeders_and_survive_restar
     let title = "=cmd|'/c calc'!A1";
     let file = market.sandbox.write("film", "frames");
     let film = market.hubs[0].publish(&[&file, "--set", &format!("title={title}")]);
-    let Market { hubs, buyer, .. } = &mut market;
-    hubs[1].fetch(&[&film]);
+    let Market { hubs, buyer, sandbox, .. } = &mut market;
+    await_object(&hubs[1], &film);
+    sandbox.write("taken/film", "other frames");
+    hubs[1].run(&["get", &film, "--out", &sandbox.path("taken")]).failed(1, &["exists"]);
     hubs[0].kill();
     buyer.fetch(&[&film]);
     hubs[0].start();

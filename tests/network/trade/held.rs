@@ -44,6 +44,8 @@ fn a_hub_holds_it_unreadably_and_across_restarts_while_sender_and_recipient_take
     await_row(buyer, &["deliveries"], json!({ "id": id }));
     buyer.json(&["accept", &id, "--out", &sandbox.path("in"), "--timeout", "100s"]);
     assert_eq!(tree(sandbox.path("in/secret-cut")), tree(&folder));
+    let fetches = each(&buyer.json(&["audit", "--action", "fetched"]), "detail");
+    assert_eq!(fetches, json!(["the encrypted copy that north holds", "secret-cut"]));
     await_no_parcel(&hubs[0]);
     await_no_parcel(buyer);
     wait("a hub holds the receipt", || buyer.status()["unsent_messages"] == 0);
@@ -58,7 +60,10 @@ fn a_hub_keeps_to_its_quota_and_its_time_and_the_sender_is_told_to_stay() {
     let Market { hubs, studio, buyer, sandbox } = &mut market;
     buyer.stop();
     let send = |name, size| {
-        id_of(studio.json(&["send", &sandbox.write(name, random_bytes(1, size)), "--to", "buyer"]))
+        let file = sandbox.write(name, random_bytes(1, size));
+        let sent = studio.json(&["send", &file, "--to", "buyer"]);
+        assert_eq!(sent["warnings"], json!([]), "an absent member is taken for a misspelled one");
+        id_of(sent)
     };
     let await_reason = |id: &str, words: &str| {
         wait(words, || await_delivery(studio, id, "offered")["reason"].to_string().contains(words))

@@ -109,7 +109,7 @@ fn a_revocation_ends_a_running_download_and_outlives_a_rollback_of_the_publisher
     let mut market = Market::new(&[]);
     let slow = market.member("slow", &["limits.download=100KiB"]);
     let file = market.sandbox.write("master", random_bytes(1, 16 << 20));
-    let film = market.studio.publish(&[&file, "--licensed"]);
+    let film = market.publish(&[&file, "--licensed"]);
     market.license(&film, &slow, &[]);
     let backup = market.sandbox.path("backup");
     market.studio.json(&["backup", &backup]);
@@ -140,7 +140,7 @@ fn a_sheet_a_sidecar_and_the_nodes_default_make_objects_licensed_and_odd_grants_
     let sheet =
         "identifier,title,file,licensed\n1,A,film.mov,yes\n2,B,film.mov,no\n3,C,film.mov,\n";
     hub.json(&["import", &sandbox.write("list.csv", sheet)]);
-    hub.publish(&[&film, "--meta", &sandbox.write("d.toml", "title = 'D'\nlicensed = false")]);
+    hub.publish(&[&film, "--meta", &sandbox.write("d.toml", "title = 'D'\nlicenced = false")]);
     hub.publish(&[&film, "--set", "title=E", "--open"]);
     let found = hub.json(&["search", "*", "--sort", "title"]);
     let licensed = each(&found["hits"], "licensed");
@@ -152,7 +152,9 @@ fn a_sheet_a_sidecar_and_the_nodes_default_make_objects_licensed_and_odd_grants_
     hub.run(&["publish", &film, "--open", "--meta", &sidecar]).failed(2, &["open"]);
 
     let odd = "play,price=5,currency=EURO,territory=Itlay,from=2030-01-01,until=2029-01-01";
-    let warnings = hub.json(&["publish", &film, "--grant", odd])["warnings"].to_string();
+    hub.run(&["publish", &film, "--grant", odd]).failed(2, &["ends before it starts"]);
+    let sheet = sandbox.write("odd.csv", format!("identifier,title,grants\n9,F,\"{odd}\"\n"));
+    let warnings = hub.json(&["import", &sheet])["warnings"].to_string();
     for words in ["ends before it starts", "the nearest is IT", "the nearest is EUR"] {
         assert!(warnings.contains(words), "{warnings}");
     }

@@ -40,7 +40,14 @@ impl Market {
     /// Publishes a file that holds its own name.
     fn offer(&self, name: &str, flags: &[&str]) -> String {
         let file = self.sandbox.write(name, name);
-        self.studio.publish(&[&[&*file, "--set", &format!("title={name}")], flags].concat())
+        self.publish(&[&[&*file, "--set", &format!("title={name}")], flags].concat())
+    }
+
+    /// Publishes on the studio, and waits until the buyer finds the object.
+    fn publish(&self, arguments: &[&str]) -> String {
+        let axoid = self.studio.publish(arguments);
+        await_object(&self.buyer, &axoid);
+        axoid
     }
 
     /// Gives a licence, and waits until its holder has it.
@@ -48,6 +55,12 @@ impl Market {
         self.studio.json(&[&["licence", "add", axoid, &holder.name], flags].concat());
         await_row(holder, &["licence", "list"], json!({ "axoid": axoid, "revoked": false }));
     }
+}
+
+/// Waits until a new object is in the summary that the node's hub has of its publisher's hub.
+#[track_caller]
+fn await_object(node: &Node, axoid: &str) {
+    wait(&format!("{} finds {axoid}", node.name), || node.run(&["show", axoid]).code == 0);
 }
 
 /// Waits until a list has a row with all of these values, and gives it.

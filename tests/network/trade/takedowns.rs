@@ -45,6 +45,11 @@ fn a_withdrawal_stops_every_version_with_members_that_do_not_follow_it_or_were_a
     }
     assert_eq!(fs::read(&kept).unwrap(), b"Master");
     wait("the setting has deleted the copy", || !fs::exists(&deleted).unwrap());
+
+    fs::remove_file(&kept).unwrap();
+    let verified = buyer.run(&["verify"]);
+    assert!(verified.code == 3 && verified.out.contains("withdrawn"), "{verified:?}");
+    assert!(!fs::exists(&kept).unwrap());
 }
 
 #[test]

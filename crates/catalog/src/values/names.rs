@@ -57,7 +57,7 @@ impl ColumnRole {
             ("member", true) => Some(Self::Member),
             ("to", _) => Some(Self::To),
             ("open", _) => Some(Self::Open),
-            ("licensed", _) => Some(Self::Licensed),
+            ("licensed", _) | ("licenced", false) => Some(Self::Licensed),
             // As a field, a nested `to` would leave the object to every member.
             (nested, false) if nested.starts_with("to.") => {
                 return Err(format!(

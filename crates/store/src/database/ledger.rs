@@ -18,6 +18,9 @@ use crate::database::Store;
 use crate::error::StoreError;
 use crate::sql::Sql;
 
+/// The [kind](LedgerEntry::KIND) of deliveries. While one is pending, its object's snapshots are kept.
+pub const DELIVERY_KIND: &str = "delivery";
+
 /// A kind of entry. It is stored in CBOR, so its field names are part of the stored format.
 pub trait LedgerEntry: Serialize + DeserializeOwned {
     /// The name under which entries of this kind are stored.

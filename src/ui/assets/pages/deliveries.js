@@ -18,7 +18,7 @@ function stateOf(it) {
   const holder = it.held_by && [
     `${it.held_by} holds it until `,
     timestamp(it.held_until),
-    !it.incoming && ". You can go offline.",
+    !it.incoming && `. ${it.to} can get it without this node.`,
   ];
   return h(
     "div",

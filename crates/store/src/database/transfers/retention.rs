@@ -6,6 +6,7 @@ use axep_core::object::{InfoHash, ObjectKey};
 
 use super::held::{HeldContent, is_content_needed};
 use crate::database::Store;
+use crate::database::ledger::DELIVERY_KIND;
 use crate::database::records::Collection;
 use crate::error::StoreError;
 use crate::sql::Sql;
@@ -51,7 +52,8 @@ impl Store {
     }
 
     /// Returns the held content that `me` has published and that neither the newest `keep` versions
-    /// nor another collection need, of each object or of one.
+    /// nor another collection need, of each object or of one. An object is left out until its
+    /// deliveries have ended.
     pub async fn outdated_snapshots(
         &self,
         me: &str,
@@ -63,8 +65,10 @@ impl Store {
             "SELECT MAX(id), info_hash FROM ranked JOIN contents USING (info_hash) \
              WHERE NOT EXISTS (SELECT 1 FROM records other \
              WHERE other.info_hash = ranked.info_hash AND other.shelf + 0 > 0) \
-             GROUP BY info_hash HAVING MIN(age) > ",
+             AND NOT EXISTS (SELECT 1 FROM records own JOIN ledger ON ledger.axoid = own.axoid \
+             WHERE own.id = ranked.id AND pending = 1 AND kind = ",
         );
+        sql.push_bind(DELIVERY_KIND).push(") GROUP BY info_hash HAVING MIN(age) > ");
         sql.push_bind(keep.get());
         self.outdated(sql).await
     }
