@@ -38,6 +38,7 @@ pub struct Page<B> {
 
 impl Paging {
     /// For a list that has parameters of its own, which `base` ends with.
+    #[cfg(feature = "full")]
     pub fn new(base: String, limit: Option<u32>, offset: u32) -> Self {
         Self { query: PageQuery { limit, offset }, base }
     }

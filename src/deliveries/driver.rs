@@ -184,13 +184,13 @@ impl Deliveries {
                 let name = format!("receive {id} {:?}", entry.status.transfer);
                 plan.jobs.insert(name, async move { deliveries.receive(&entry).await }.boxed());
             }
-            return;
-        }
-        #[cfg(feature = "full")]
-        if entry.wants_hub() {
-            plan.parcels.extend(parcel);
-            let name = format!("upload {id} {parcel:?} {:?}", entry.held_until);
-            plan.jobs.insert(name, async move { deliveries.hand_to_hub(&entry).await }.boxed());
+        } else {
+            #[cfg(feature = "full")]
+            if entry.wants_hub() {
+                plan.parcels.extend(parcel);
+                let name = format!("upload {id} {parcel:?} {:?}", entry.held_until);
+                plan.jobs.insert(name, async move { deliveries.hand_to_hub(&entry).await }.boxed());
+            }
         }
     }
 }

@@ -34,7 +34,7 @@ use crate::error::Error;
 use crate::mail::{Mail, Transaction, only_match};
 use crate::overlay::Overlay;
 use crate::search::SearchService;
-use crate::transfers::{GivenLicence, HeldLicence, Transfers};
+use crate::transfers::{GivenLicence, HeldLicence};
 
 /// Asks for, gives and revokes licences.
 #[derive(Clone)]
@@ -42,7 +42,8 @@ pub struct Licensing {
     pub mail: Mail,
     pub store: Store,
     pub overlay: Arc<Overlay>,
-    pub transfers: Arc<Transfers>,
+    #[cfg(feature = "full")]
+    pub transfers: Arc<crate::transfers::Transfers>,
     pub search: SearchService,
     pub unanswered: Arc<AtomicU64>,
 }

@@ -101,6 +101,7 @@ impl Foundation {
             mail: mail.clone(),
             store: store.clone(),
             overlay: overlay.clone(),
+            #[cfg(feature = "full")]
             transfers: transfers.clone(),
             search: search.clone(),
             unanswered: Arc::default(),

@@ -160,6 +160,7 @@ impl Overlay {
     }
 
     /// Stores a takedown or a revocation, and floods it.
+    #[cfg(feature = "full")]
     pub async fn publish_bulletin(self: &Arc<Self>, sealed: SealedDocument) -> Result<(), Error> {
         let digest = sealed.digest();
         if Bulletin::verify(&sealed, &self.verifier).is_none() {

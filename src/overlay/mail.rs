@@ -8,7 +8,7 @@ use axep_core::frame::Function;
 use axep_core::object::{Digest, Verifier};
 use axep_proto::Name;
 use axep_proto::mail::EncryptionKey;
-use axep_proto::messages::{MailRequest, MailResponse, MailboxOffer};
+use axep_proto::messages::{MailRequest, MailResponse};
 use axep_store::StoreError;
 use tokio::sync::watch;
 
@@ -54,10 +54,12 @@ impl Overlay {
     }
 
     /// A member's encryption key, if any hub has it, and the hubs that offer to hold deliveries.
+    #[cfg(feature = "full")]
     pub async fn look_up_mailboxes(
         &self,
         member: &str,
-    ) -> Result<(Option<EncryptionKey>, Vec<MailboxOffer>), OverlayError> {
+    ) -> Result<(Option<EncryptionKey>, Vec<axep_proto::messages::MailboxOffer>), OverlayError>
+    {
         let MailResponse { documents, mailboxes, .. } =
             self.ask_hubs(MailRequest::Lookup(member.into())).await?;
         let key = documents.iter().find_map(|sealed| self.key_of(member, sealed));

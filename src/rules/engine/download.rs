@@ -8,7 +8,7 @@ use axep_store::Collection;
 use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::downloads::Get;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::rules::{Rule, RuleRun, RuleStep, StepOutcome};
 use crate::search::{Hit, Source};
 use crate::transfers::TransferState;
@@ -112,6 +112,10 @@ impl RuleEngine {
         if !run.dry_run
             && let Err(error) = self.downloads.get(get).await
         {
+            let has_terms = hit.licensed || hit.not_before.is_some() || hit.expires.is_some();
+            if has_terms && error.kind() == ErrorKind::Forbidden {
+                return step_for(StepOutcome::Note, hit).because(error);
+            }
             return step.failed(error);
         }
         downloads.in_progress.insert(version_of(hit));

@@ -85,3 +85,18 @@ fn a_rule_deletes_the_withdrawn_copies_that_it_selects() {
     assert_eq!(run(&shop, "delete", 0)["done"], 1);
     assert_eq!(each(&json!(collection(&shop, "inbox")), "axoid"), json!([offered, text]));
 }
+
+#[test]
+fn a_download_rule_passes_over_an_object_until_it_has_a_licence() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let shop = sandbox.attach(&hub, "shop", "leaf", &[&hub], &[]);
+    let film = video(&sandbox, &hub, "Alba", &["--licensed"]);
+    add_manual(&shop, &sandbox.write("all.toml", "action = 'download'\nselection = '*'"), &[]);
+    let passed = run(&shop, "all", 0);
+    assert_eq!((&passed["done"], &passed["steps"][0]["outcome"]), (&json!(0), &json!("note")));
+
+    hub.json(&["licence", "add", &film, "shop"]);
+    await_row(&shop, &["licence", "list"], json!({ "axoid": film }));
+    assert_eq!(run(&shop, "all", 0)["done"], 1);
+}
