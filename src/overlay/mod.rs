@@ -329,6 +329,9 @@ impl Overlay {
     pub async fn stop(&self) {
         let neighbours = self.links.hubs();
         if let Some(hub) = &self.hub {
+            // If this hub starts again at another address, the others cannot find it.
+            let known = self.topology.known_hubs();
+            let _ = timeout(CLOSE_TIMEOUT, self.store.remember_hubs(&known)).await;
             hub.announce_stop();
             let flushed = join_all(neighbours.iter().map(|neighbour| neighbour.link.finish()));
             let _ = timeout(CLOSE_TIMEOUT, flushed).await;
