@@ -64,12 +64,10 @@ impl Tables {
         to: &mut Transaction,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<u64, StoreError> {
-        // The migrations have inserted initial rows.
-        for sql in ["DELETE FROM counters", "DELETE FROM audit_head"] {
-            Sql::new(sql).execute(&mut *to).await?;
-        }
         let mut copied = 0;
         for table in &self.0 {
+            // A migration may have inserted initial rows.
+            Sql::new(format!("DELETE FROM {}", table.name)).execute(&mut *to).await?;
             let mut pages = PageReader::of(table);
             let insert = format!("INSERT INTO {} ({})", table.name, table.list(0..table.width()));
             while let Some(page) = pages.next(from).await? {
