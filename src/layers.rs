@@ -15,7 +15,7 @@ const LAYERS: &[&[&str]] = &[
     &["publishing", "downloads", "library", "oai"],
     &["subscriptions", "public_tracker", "status"],
     &["search", "transfers", "mail"],
-    &["overlay"],
+    &["overlay", "checksums"],
     &["membership"],
     &["home"],
     &["completion", "listener"],

@@ -25,6 +25,7 @@
 //! ```
 
 mod api;
+mod checksums;
 mod cli;
 mod completion;
 mod deliveries;
@@ -75,14 +76,17 @@ pub use axep_store::{AuditAction, AuditEntry, AuditFilter};
 pub use deliveries::{Accept, DeliveryState, DeliveryStatus, SignedReceipt, verify_receipt};
 #[cfg(feature = "full")]
 pub use deliveries::{NewDelivery, Sent};
-pub use downloads::Get;
+pub use downloads::{Diff, Get, ListedFile, ManifestFormat, NewManifest, WrittenManifest};
 pub use error::{Error, ErrorKind};
 pub use home::{Home, Setting};
 pub use library::{Details, Loaded, Mapping, Version};
 pub use licensing::{LicenceRequest, LicenceStatus, NewRequest, RequestState, TakenDown};
 #[cfg(feature = "full")]
 pub use licensing::{LicenceTerms, NewLicence, NewTakedown, ReportBy, ReportRow};
-pub use maintenance::{AuditCheck, Backup, Flaw, Moved, Verified, verify_audit_export};
+pub use maintenance::{
+    AuditCheck, Backup, Flaw, Moved, MovedStorage, StorageUse, StoredContent, Verified,
+    verify_audit_export,
+};
 pub use membership::{
     Certified, Installed, Invite, Membership, OpenInvitation, RevocationList, Revoked,
 };
@@ -99,6 +103,8 @@ pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, 
 pub use search::{Export, Exported, Hit, Results, Search, Source};
 pub use status::{Counters, Fault, Pong, Status, Who};
 pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
+#[cfg(feature = "full")]
+pub use transfers::FileOptions;
 pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.

@@ -85,6 +85,8 @@ pub enum Fault {
     DatabaseDamaged,
     /// The disk of the home or of the database is full.
     DiskFull,
+    /// The disk or the share of `storage.path` is not mounted, or cannot be written.
+    StorageAway,
     /// The member has been revoked.
     Revoked,
     /// The member's certificate has expired.
@@ -98,11 +100,12 @@ pub enum Fault {
 
 impl Fault {
     /// The faults that this release reports, each with its name in JSON.
-    pub(crate) const ALL: [(Self, &str); 7] = [
+    pub(crate) const ALL: [(Self, &str); 8] = [
         (Self::TaskFailed, "task-failed"),
         (Self::DatabaseUnreachable, "database-unreachable"),
         (Self::DatabaseDamaged, "database-damaged"),
         (Self::DiskFull, "disk-full"),
+        (Self::StorageAway, "storage-away"),
         (Self::Revoked, "revoked"),
         (Self::CertificateExpired, "certificate-expired"),
         (Self::NoHub, "no-hub"),
@@ -110,7 +113,7 @@ impl Fault {
 
     /// Whether the node itself is at fault. Otherwise it is healthy, and only not ready.
     pub fn is_unhealthy(self) -> bool {
-        self != Self::NoHub
+        !matches!(self, Self::NoHub | Self::StorageAway)
     }
 
     /// The fault in a few words that anybody may read.
@@ -120,6 +123,7 @@ impl Fault {
             Self::DatabaseUnreachable => "the database cannot be reached",
             Self::DatabaseDamaged => "the database is damaged",
             Self::DiskFull => "the disk is full",
+            Self::StorageAway => "the storage is away",
             Self::Revoked => "the certificate is revoked",
             Self::CertificateExpired => "the certificate has expired",
             Self::NoHub => "no hub is linked",

@@ -198,15 +198,18 @@ impl<const ACCESS: usize> Authorized<ACCESS> {
         let named = path.to_owned();
         #[cfg(feature = "full")]
         let folders = [folders, self.api.uploads.folders_of(&self.operator.name)].concat();
-        let home = self.home().dir.clone();
+        let own =
+            [self.home().dir.clone(), self.downloader().transfers.folders().root().to_owned()];
         let is_inside = blocking(move || {
             let folders = folders.iter().filter_map(|folder| folder.canonicalize().ok());
-            // An allowed folder that contains the home gives access neither to the home nor to its
-            // parent folders.
+            // An allowed folder that contains the home or the storage gives access neither to that nor
+            // to its parent folders.
             let allows = |folder: PathBuf, path: &Path| {
-                let is_apart =
-                    !path.starts_with(&home) || folder.starts_with(&home) && folder != home;
-                path.starts_with(&folder) && is_apart && !home.starts_with(path)
+                let is_apart = |own: &PathBuf| {
+                    (!path.starts_with(own) || folder.starts_with(own) && folder != *own)
+                        && !own.starts_with(path)
+                };
+                path.starts_with(&folder) && own.iter().all(is_apart)
             };
             resolved(&named).is_some_and(|path| folders.into_iter().any(|it| allows(it, &path)))
         });

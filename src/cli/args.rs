@@ -119,6 +119,12 @@ pub enum Command {
     /// Move the node's data between SQLite and PostgreSQL
     #[command(subcommand)]
     Database(super::database::Command),
+    /// Show what takes the space, or move the content to another folder
+    #[command(after_help = "Example: axep storage")]
+    Storage {
+        #[command(subcommand)]
+        command: Option<super::storage::Command>,
+    },
     /// Create, inspect, download or seed an ordinary torrent, without a node
     #[command(subcommand)]
     Torrent(super::torrent::Command),
@@ -238,6 +244,15 @@ pub enum NodeCommand {
     /// Show an object with its versions
     #[command(after_help = "Example: axep show 0b0e7f5a")]
     Show(ObjectArgs),
+    /// List an object's files, without downloading them
+    #[command(after_help = "Example: axep files 0b0e7f5a")]
+    Files(super::files::VersionArgs),
+    /// Show which files have changed between two versions
+    #[command(after_help = "Example: axep diff 0b0e7f5a --from-version 1")]
+    Diff(super::files::DiffArgs),
+    /// Verify an object's files on this node, and write their checksums for sha256sum, ASC MHL or BagIt
+    #[command(after_help = "Example: axep manifest 0b0e7f5a --format bagit --out low-tide-bag")]
+    Manifest(super::files::ManifestArgs),
     /// Download an object, a magnet link, a .torrent or a URL into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(super::get::GetArgs),

@@ -32,7 +32,7 @@ pub struct GetArgs {
     /// The publisher, if several claim the AXOID
     #[arg(long, value_name = "PUBLISHER")]
     from: Option<String>,
-    /// Download only the files with this number or pattern, and only to --out
+    /// Download only this file or folder, by its path, its number or a pattern, and only to --out
     #[arg(long, value_name = "FILE", requires = "out")]
     only: Vec<String>,
     #[command(flatten)]
@@ -40,7 +40,7 @@ pub struct GetArgs {
     /// Also copy the files to DIR/NAME
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Replace files in DIR that differ
+    /// Replace files in DIR that differ, and remove the unchanged ones that this version has dropped
     #[arg(long, requires = "out")]
     force: bool,
     /// A version other than the newest
@@ -155,6 +155,7 @@ pub fn print_result(mut transfer: Transfer, out: &mut Output) -> Outcome {
     let Some(path) = &transfer.path else {
         return Err(Error::failed(transfer.error.unwrap_or_default()).into());
     };
+    transfer.remarks.iter().for_each(|remark| note(format!("Warning: {remark}.")));
     let origin = match transfer.sources.keys().cloned().collect::<Vec<_>>() {
         none if none.is_empty() => "already on disk".to_owned(),
         members if transfer.reused_bytes == 0 => format!("from {}", members.join(", ")),

@@ -17,6 +17,9 @@ mod deliveries;
 mod demo;
 mod doctor;
 mod export;
+#[cfg(feature = "full")]
+mod file_flags;
+mod files;
 mod flags;
 mod follow;
 mod get;
@@ -45,6 +48,7 @@ mod rules;
 mod search;
 #[cfg(feature = "full")]
 mod send;
+mod storage;
 mod takedowns;
 #[cfg(feature = "full")]
 mod terms;
@@ -179,6 +183,7 @@ async fn dispatch(
         }
         Command::Restore { dir } => backup::restore(&dir, &home()?, &settings, out).await,
         Command::Database(command) => database::run(&home()?, command, &settings, out).await,
+        Command::Storage { command } => storage::run(&home()?, command, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,
     }
 }
@@ -212,6 +217,9 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         }
         NodeCommand::List { source, format } => search::list(node, source, format, out).await,
         NodeCommand::Show(object) => search::show(node, object, out).await,
+        NodeCommand::Files(args) => files::files(node, args, out).await,
+        NodeCommand::Diff(args) => files::diff(node, args, out).await,
+        NodeCommand::Manifest(args) => files::manifest(node, args, out).await,
         NodeCommand::Get(get) => get::get(node, get, out).await,
         NodeCommand::Request { object, terms } => licences::request(node, object, terms, out).await,
         NodeCommand::Requests => licences::list_requests(node, out).await,

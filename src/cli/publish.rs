@@ -16,6 +16,7 @@ use crate::publishing::{Draft, OPENED, Published, Withdrawn};
 use crate::rules::Description;
 
 #[derive(Args)]
+#[command(mut_group("FileFlags", |flags| flags.requires("path")))]
 pub struct PublishArgs {
     /// The file or folder. Without one, only the metadata is published or changed
     path: Option<PathBuf>,
@@ -37,9 +38,8 @@ pub struct PublishArgs {
     /// Make this the next version of that object
     #[arg(long, value_name = "AXOID")]
     id: Option<String>,
-    /// Seed the files from where they are, without a snapshot. They must not change
-    #[arg(long, requires = "path")]
-    in_place: bool,
+    #[command(flatten)]
+    files: super::file_flags::FileFlags,
     /// Let outsiders download it too, with standard BitTorrent clients
     #[arg(long)]
     open: bool,
@@ -108,7 +108,8 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
     let draft = Draft {
         id: args.id,
         path: args.path.as_deref().map(absolute).transpose()?,
-        in_place: args.in_place,
+        in_place: args.files.in_place,
+        files: args.files.options(),
         open: args.open || is_opened_by_file,
         to,
         add_readers: args.add_reader,

@@ -35,6 +35,8 @@ pub struct SendArgs {
     /// Send PATH as the next version of that object
     #[arg(long, value_name = "AXOID")]
     id: Option<String>,
+    #[command(flatten)]
+    files: super::file_flags::FileFlags,
     /// When the offer ends: a date, an RFC 3339 instant, or a span from now [default: 30d]
     #[arg(long, value_name = "TIME")]
     expires: Option<String>,
@@ -57,6 +59,8 @@ pub async fn send(node: &Client, args: SendArgs, out: &mut Output) -> Outcome {
     let delivery = NewDelivery {
         path: (!is_object).then(|| absolute(path)).transpose()?,
         id: if is_object { Some(args.what) } else { args.id },
+        in_place: args.files.in_place,
+        files: args.files.options(),
         metadata: metadata_of(&args.set)?,
         to: args.to,
         note: args.note.unwrap_or_default(),

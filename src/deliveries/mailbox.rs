@@ -138,7 +138,9 @@ impl Deliveries {
         };
         let _swarm = match complete.await {
             Ok(swarm) => swarm,
-            Err(TransferError::Store(error)) => return Err(error.into()),
+            Err(error @ (TransferError::Store(_) | TransferError::Away(_))) => {
+                return Err(error.into());
+            }
             Err(error) => {
                 tracing::warn!(member = %held.sender, %error, "cannot hold a delivery");
                 return self.drop_parcel(held, "it cannot be stored").await;

@@ -89,6 +89,7 @@ impl Deliveries {
                         transfer = self.start_download(&current).await;
                     }
                     Ok(false) => {}
+                    Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
                     Err(error) => {
                         tracing::warn!(member = %parcel.hub, %error, "cannot use the copy that a hub holds");
                         tried_parcel = Some(parcel);

@@ -18,6 +18,7 @@ use crate::error::Error;
 use crate::licensing::check_other_member;
 use crate::mail::{Transaction, check_note};
 use crate::publishing::Draft;
+use crate::transfers::FileOptions;
 
 /// How long an offer lasts by default, in seconds.
 const OFFER_S: i64 = 30 * 86_400;
@@ -34,6 +35,10 @@ pub struct NewDelivery {
     pub id: Option<String>,
     /// A file or folder, by its absolute path. Without `id`, it is published for the recipients alone.
     pub path: Option<PathBuf>,
+    /// Seed the files of `path` from where they are, instead of from a snapshot.
+    pub in_place: bool,
+    /// Which of them are left out, and whether checksums are verified.
+    pub files: FileOptions,
     /// Fields to set.
     pub metadata: Metadata,
     /// The recipients.
@@ -66,7 +71,7 @@ impl Deliveries {
     /// Publishes for the recipients as far as that is needed, and offers the object to each.
     pub async fn send(&self, new: NewDelivery) -> Result<Sent, Error> {
         self.publisher.check_signing().await?;
-        let NewDelivery { id, path, metadata, to, note, expires, hold } = new;
+        let NewDelivery { id, path, in_place, files, metadata, to, note, expires, hold } = new;
         let to = BTreeSet::from_iter(to);
         if !(1..=MAX_RECIPIENTS).contains(&to.len()) {
             return Err(Error::usage(format!("name 1 to {MAX_RECIPIENTS} recipients with --to")));
@@ -74,7 +79,8 @@ impl Deliveries {
         to.iter().try_for_each(|name| check_other_member(name, self.member()))?;
         check_note(&note)?;
         let lifetime = offer_lifetime(expires.as_deref())?;
-        let (signed, warnings) = self.publish_for(id, path, metadata, &to).await?;
+        let draft = Draft { path, in_place, files, metadata, ..Draft::default() };
+        let (signed, warnings) = self.publish_for(id, draft, &to).await?;
         let record = &signed.record;
 
         let nonce = rand::random();
@@ -135,11 +141,9 @@ impl Deliveries {
     async fn publish_for(
         &self,
         id: Option<String>,
-        path: Option<PathBuf>,
-        metadata: Metadata,
+        mut draft: Draft,
         to: &BTreeSet<String>,
     ) -> Result<(SignedRecord, Vec<String>), Error> {
-        let mut draft = Draft { path, metadata, ..Draft::default() };
         match id {
             None if draft.path.is_none() => {
                 return Err(Error::usage("there is nothing to send: give a path or an AXOID"));

@@ -4,7 +4,9 @@
 
 mod announced;
 mod files;
+mod manifest;
 mod service;
 
-pub use files::Files;
+pub use files::{Diff, ListedFile};
+pub use manifest::{ManifestFormat, NewManifest, WrittenManifest};
 pub use service::{Downloader, Get};

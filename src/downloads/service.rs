@@ -37,9 +37,9 @@ pub struct Get {
     pub version: Option<u32>,
     /// A folder to copy the files into, by its absolute path.
     pub out: Option<PathBuf>,
-    /// Let that copy replace files of the same name.
+    /// Let that copy replace files of the same name, and remove those that this version has dropped.
     pub force: bool,
-    /// Fetch only the files with these numbers or patterns, and only to `out`.
+    /// Fetch only the files and folders with these paths, numbers or patterns, and only to `out`.
     pub only: Vec<String>,
     /// Bytes a second that this transfer may receive.
     pub download_limit: Option<u64>,
@@ -113,25 +113,28 @@ impl Downloader {
         Ok(Transfer { warning, ..self.transfers.get(wanted).await? })
     }
 
+    /// One version of the object whose newest record this is.
+    pub(super) async fn version_of(
+        &self,
+        newest: &SignedRecord,
+        version: Option<u32>,
+    ) -> Result<SignedRecord, Error> {
+        let Some(version) = version.filter(|version| *version != newest.record.version) else {
+            return Ok(newest.clone());
+        };
+        let key = newest.record.key();
+        let mut history = self.search.history(&key).await?.into_iter();
+        history.find(|it| it.record.version == version && !it.record.withdrawn).ok_or_else(|| {
+            let why = "`axep show` lists those that are";
+            Error::not_found(format!("version {version} of {} is not known: {why}", key.axoid))
+        })
+    }
+
     async fn origin_of_object(&self, get: &Get) -> Result<(DownloadOrigin, Option<String>), Error> {
         let (found, warning) = self.search.resolve(&get.id, get.from.as_deref()).await?;
         let key = found.signed.record.key();
         let newest = found.signed;
-        let signed = match get.version.filter(|version| *version != newest.record.version) {
-            None => newest.clone(),
-            Some(version) => {
-                let mut history = self.search.history(&key).await?.into_iter();
-                history.find(|s| s.record.version == version && !s.record.withdrawn).ok_or_else(
-                    || {
-                        let why = "`axep show` lists those that are";
-                        Error::not_found(format!(
-                            "version {version} of {} is not known: {why}",
-                            key.axoid
-                        ))
-                    },
-                )?
-            }
-        };
+        let signed = self.version_of(&newest, get.version).await?;
         let origin = DownloadOrigin::of(signed).ok_or_else(|| {
             let contact =
                 ["distributor", "owner"].iter().find_map(|f| newest.record.metadata.first(f));

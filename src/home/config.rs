@@ -87,6 +87,9 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     ("feeds.poll", ValueType::Text, |c, v| {
         duration(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)
     }),
+    ("storage.path", ValueType::Text, |c, v| {
+        (!is_off(v)).then(|| folder(v)).transpose().map(|v| c.storage = v)
+    }),
     ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
     ("keep.withdrawn", ValueType::Flag, |c, v| flag(v).map(|v| c.keep_withdrawn = v)),
@@ -191,6 +194,8 @@ pub struct Config {
     pub allowed: Vec<AllowRule>,
     pub lease: Duration,
     pub feeds_poll: Duration,
+    /// The folder that holds the content, unless that is the home.
+    pub storage: Option<PathBuf>,
     /// How many versions of each object keep their content. By default all do.
     pub keep_inbox: Option<NonZero<u32>>,
     pub keep_published: Option<NonZero<u32>>,
@@ -248,6 +253,7 @@ impl Default for Config {
             allowed: Vec::new(),
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
+            storage: None,
             keep_inbox: None,
             keep_published: None,
             keep_audit: None,

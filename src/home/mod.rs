@@ -10,6 +10,7 @@ mod connectivity;
 pub mod database;
 mod editor;
 pub mod files;
+pub mod storage;
 mod values;
 
 use std::fs::{File, TryLockError};

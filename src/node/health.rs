@@ -39,6 +39,7 @@ impl Node {
         warnings.extend(faults.iter().filter_map(|(_, warning)| warning.clone()));
         warnings.extend(overlay.log_warnings());
         warnings.extend(archiver.warning());
+        warnings.extend(self.0.transfers.seeding_warning());
         warnings
     }
 
@@ -55,6 +56,7 @@ impl Node {
         add(Fault::DatabaseUnreachable, store.outage());
         add(Fault::DatabaseDamaged, damage.map(|cause| StoreError::Damaged(cause).to_string()));
         add(Fault::DiskFull, self.full_disk(out_of_space));
+        add(Fault::StorageAway, self.0.transfers.storage_outage());
         // Without a valid certificate there can be no link, so that is not reported as well.
         if overlay.check_membership().is_err() {
             faults.push((Fault::Revoked, None));

@@ -6,7 +6,6 @@ use axep_certs::Role;
 use axep_core::tasks::{Tasks, blocking};
 use axep_net::http::AddressFilter;
 use axep_net::link::{MemberSockets, TcpEndpoint};
-use axep_store::Folders;
 use axep_webcache::WebCache;
 use axum::Router;
 
@@ -16,7 +15,7 @@ use super::members_port::MembersPort;
 use super::{Node, Parts};
 use crate::error::Error;
 use crate::home::files::INDEXES;
-use crate::home::{Home, database};
+use crate::home::{Home, database, storage};
 use crate::maintenance::DatabaseMonitor;
 use crate::membership::{MembershipService, admission};
 use crate::overlay::{MemberHosts, Overlay};
@@ -68,8 +67,11 @@ impl Node {
         let public_peers = sockets.public_peers.as_ref().map(|ports| ports.address);
 
         let store = database::open(&home.dir, &config.database).await?;
-        let dir = home.dir.clone();
-        let folders = blocking(move || Folders::open(&dir)).await?;
+        let folders = blocking({
+            let home = home.clone();
+            move || storage::open(&home.dir, home.config.storage.as_deref(), home.identity.member())
+        });
+        let folders = folders.await?;
         let indexes = Indexes::open(&store, &home.dir.join(INDEXES)).await?;
         let membership = MembershipService::prepare(&home, &store, &tasks).await?;
         let tcp =

@@ -16,6 +16,7 @@ mod hub;
 mod lifecycle;
 mod members_port;
 mod status;
+mod storage;
 mod trade;
 
 use std::net::SocketAddr;

@@ -43,7 +43,7 @@ pub struct Applied {
     pub to: BTreeSet<String>,
     pub terms: Terms,
     pub content: Option<Content>,
-    /// What the change does to the audience, and remarks on its grants.
+    /// What the change does to the audience, and remarks on its grants and its files.
     pub warnings: Vec<String>,
 }
 
@@ -125,6 +125,7 @@ impl PublishService {
                     warnings: [audience_warnings, terms_warnings, grant_warnings]
                         .iter()
                         .flat_map(|warnings| warnings(last, record))
+                        .chain(snapshot.iter().flat_map(|snapshot| snapshot.remarks.clone()))
                         .collect(),
                 };
                 let next = match last.filter(|last| !last.withdrawn) {

@@ -16,7 +16,7 @@ use super::media_type::MediaType;
 use super::service::PublishService;
 use super::terms::{ParsedTerms, TermsChange};
 use crate::error::{Error, ErrorKind};
-use crate::transfers::SnapshotOptions;
+use crate::transfers::{FileOptions, SnapshotOptions};
 
 const MAX_CATALOGUE_BYTES: usize = 64;
 
@@ -40,6 +40,12 @@ pub struct Batch {
     /// Who may have their files, and when. A row's own `licensed` counts unless this sets that.
     #[serde(skip_serializing_if = "TermsChange::is_empty")]
     pub terms: TermsChange,
+    /// Seed the rows' files from where they are, instead of from snapshots.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub in_place: bool,
+    /// Which files are left out, and whether checksums are verified.
+    #[serde(skip_serializing_if = "FileOptions::is_default")]
+    pub files: FileOptions,
     /// Store nothing if a row is refused.
     pub strict: bool,
     /// Store nothing in any case: only say what would happen.
@@ -166,7 +172,20 @@ impl PublishService {
     /// Publishes rows of a catalogue, all in one transaction.
     pub async fn import_batch(&self, batch: Batch) -> Result<Imported, Error> {
         self.check_signing().await?;
-        let Batch { rows, withdraw, mut catalogue, claim, to, open, terms, strict, check } = batch;
+        let Batch {
+            rows,
+            withdraw,
+            mut catalogue,
+            claim,
+            to,
+            open,
+            terms,
+            in_place,
+            files,
+            strict,
+            check,
+        } = batch;
+        let exclusions = files.exclusions().map_err(Error::usage)?;
         let terms = terms.parse(self.is_licensed_by_default)?;
         let to = to.map(BTreeSet::from_iter);
         check_audience(to.as_ref(), None, open, true)?;
@@ -211,7 +230,12 @@ impl PublishService {
                     SnapshotOptions { restricted, ..SnapshotOptions::default() }
                 };
                 let key = ObjectKey { member: self.member().to_owned(), axoid };
-                let offer = SnapshotOptions { in_place: check, ..offer };
+                let offer = SnapshotOptions {
+                    in_place: in_place || check,
+                    exclusions: exclusions.clone(),
+                    skips_checksums: files.skip_checksums,
+                    ..offer
+                };
                 snapshot = self.snapshot(&key, row.path.clone(), offer).await;
             }
             match snapshot {

@@ -22,7 +22,7 @@ use crate::overlay::{Delivery, Overlay};
 use crate::search::single_match;
 use crate::subscriptions::feed::{Channel, PageParams};
 use crate::subscriptions::urls::on_hub;
-use crate::transfers::{Snapshot, SnapshotOptions};
+use crate::transfers::{Exclusions, FileOptions, Patterns, Snapshot, SnapshotOptions};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -35,6 +35,9 @@ pub struct Draft {
     pub path: Option<PathBuf>,
     /// Seed it from where it is, instead of from a snapshot.
     pub in_place: bool,
+    /// Which files are left out, and whether checksums are verified.
+    #[serde(skip_serializing_if = "FileOptions::is_default")]
+    pub files: FileOptions,
     /// Let outsiders have it too, with standard BitTorrent clients. Later versions stay open.
     pub open: bool,
     /// The only members that may find and fetch it. An empty list lets every member again.
@@ -97,7 +100,8 @@ pub struct Published {
     pub feed: Option<String>,
     /// Whether a hub has the record.
     pub delivery: Delivery,
-    /// Who has lost or gained access, and which of the named readers are not known as members.
+    /// Who has lost or gained access, which of the named readers are not known as members, which files
+    /// were left out, and which names other systems cannot hold.
     #[serde(default)]
     pub warnings: Vec<String>,
 }
@@ -119,17 +123,31 @@ pub struct Withdrawn {
 impl PublishService {
     /// Publishes an object or its next version, and waits until a hub has it if one is linked.
     pub async fn publish(&self, draft: Draft) -> Result<Published, Error> {
-        self.publish_and_wait(draft, true).await
+        self.publish_draft(draft, Patterns::default(), true).await
     }
 
-    /// Publishes a draft. A caller with many objects passes `wait = false`. It then waits for a hub,
-    /// and looks for unknown readers, once at the end.
-    pub async fn publish_and_wait(&self, draft: Draft, wait: bool) -> Result<Published, Error> {
+    /// Publishes a draft without what a watched folder ignores. A rule has many objects, so it waits for
+    /// a hub, and looks for unknown readers, once at the end.
+    pub async fn publish_for_rule(
+        &self,
+        draft: Draft,
+        ignore: Patterns,
+    ) -> Result<Published, Error> {
+        self.publish_draft(draft, ignore, false).await
+    }
+
+    async fn publish_draft(
+        &self,
+        draft: Draft,
+        watched: Patterns,
+        wait: bool,
+    ) -> Result<Published, Error> {
         self.check_signing().await?;
         let Draft {
             id,
             path,
             in_place,
+            files,
             open,
             to,
             add_readers,
@@ -152,6 +170,7 @@ impl PublishService {
             )));
         }
         let terms = terms.parse(self.is_licensed_by_default)?;
+        let exclusions = Exclusions { watched, ..files.exclusions().map_err(Error::usage)? };
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
                 "there is nothing to publish: give a path, or fields with --set",
@@ -198,8 +217,9 @@ impl PublishService {
         } else {
             SnapshotOptions::default()
         };
-        let snapshot =
-            self.snapshot(&key, path, SnapshotOptions { in_place, restricted, ..offer }).await?;
+        let skips_checksums = files.skip_checksums;
+        let offer = SnapshotOptions { in_place, restricted, exclusions, skips_checksums, ..offer };
+        let snapshot = self.snapshot(&key, path, offer).await?;
         let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
         let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
             // Another version may have been published while the files were being hashed.

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::trade::{AcceptOffers, Decide, Decider};
 use super::{
-    Action, Command, Description, IgnorePatterns, Notify, Publish, Rule, Schedule, Script,
-    Selection, script,
+    Action, Command, Description, Notify, Patterns, Publish, Rule, Schedule, Script, Selection,
+    script,
 };
 use crate::publishing::TermsChange;
 
@@ -32,7 +32,7 @@ const TIMED_KEYS: &str = "period cron sort top";
 const ACTIONS: [(&str, &str); 8] = [
     (
         "publish",
-        "folder ignore settle require_sidecar metadata. grants open to licensed not_before expires \
+        "folder ignore in_place settle require_sidecar metadata. grants open to licensed not_before expires \
          distributors shared send protect timeout unpublish",
     ),
     ("download", "follow"),
@@ -193,6 +193,10 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
             Err(field.problem("give {input} and {output} among its arguments"))
         }
     });
+    let in_place = table.flag("in_place")?.unwrap_or(false);
+    if in_place && (folder.is_none() || protect.is_some()) {
+        table.reject("in_place", "this is for a watched folder without `protect`")?;
+    }
     let to = readers(table)?;
     let send = table.flag("send")?.unwrap_or(false);
     if send && to.as_ref().is_none_or(Vec::is_empty) {
@@ -201,7 +205,8 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
     let grants = table.field("grants").map(|field| ("grants", field));
     Ok(Publish {
         folder,
-        ignore: IgnorePatterns::read(table)?,
+        ignore: ignore_patterns(table)?,
+        in_place,
         settle: table.duration("settle", Duration::ZERO)?.unwrap_or(SETTLE),
         require_sidecar: table.flag("require_sidecar")?.unwrap_or(false),
         defaults: Description::of(table.group("metadata").chain(grants))?,
@@ -212,6 +217,15 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
         protect: protect.transpose()?,
         unpublish: table.flag("unpublish")?.unwrap_or(false),
     })
+}
+
+/// The patterns in `ignore`.
+pub(super) fn ignore_patterns(table: &Fields) -> Result<Patterns, FileProblem> {
+    let Some(field) = table.field("ignore") else { return Ok(Patterns::default()) };
+    if table.field("folder").is_none() {
+        return Err(field.problem("this is for a watched folder; give `folder` too"));
+    }
+    Patterns::parse(&field.values).map_err(|why| field.problem(why))
 }
 
 /// The members that a key lists, if the rule has that key.

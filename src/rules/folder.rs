@@ -6,13 +6,14 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
+use axep_bittorrent::swarm;
 use axep_core::cbor;
 use axep_core::object::Digest;
-use axep_store::{FileError, Folders, copy_files};
+use axep_store::{FileError, Folders};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use super::ignore::{IgnorePatterns, is_litter};
+use crate::transfers::{Patterns, TransferError, copy_tree, is_litter};
 
 /// An empty file that marks the folder that was published from. It tells that folder from the bare
 /// mount point of an unmounted disk.
@@ -59,7 +60,7 @@ fn is_ignored(name: &str) -> bool {
 }
 
 /// The objects in `folder`, by name.
-pub fn scan(folder: &Path, ignore: &IgnorePatterns) -> Result<Vec<FolderEntry>, FileError> {
+pub fn scan(folder: &Path, ignore: &Patterns) -> Result<Vec<FolderEntry>, FileError> {
     let mut names = BTreeSet::new();
     for entry in fs::read_dir(folder).map_err(FileError::on("read", folder))? {
         names.insert(entry.map_err(FileError::on("read", folder))?.file_name());
@@ -112,13 +113,11 @@ struct Listing {
     files: Vec<ListedFile>,
     /// The plain files among its litter.
     litter: Vec<ListedFile>,
-    /// Whether anything is left out.
-    is_filtered: bool,
 }
 
-/// Lists the object at `root`, which lies in the watched `folder`. Links are rejected, so that
-/// whoever can write to a watched folder cannot publish other files through it.
-fn list(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<Listing, String> {
+/// Lists the object at `root`, which lies in the watched `folder`. It must not be a link, so that
+/// whoever can write there cannot publish other files through it. Publishing checks the links in it.
+fn list(folder: &Path, root: &Path, ignore: &Patterns) -> Result<Listing, String> {
     let mut listing = Listing::default();
     let listed = |path: &Path, about: &fs::Metadata| {
         let name = path.strip_prefix(root.parent().unwrap_or(root)).unwrap_or(path);
@@ -134,16 +133,16 @@ fn list(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<Listing, 
                 let entry = entry.map_err(unreadable)?;
                 let inner = entry.path();
                 if ignore.matches(inner.strip_prefix(folder).unwrap_or(&inner)) {
-                    listing.is_filtered = true;
-                } else if is_litter(&entry.file_name().to_string_lossy()) {
-                    listing.is_filtered = true;
+                    continue;
+                }
+                if is_litter(&entry.file_name().to_string_lossy()) {
                     let about = entry.metadata().ok().filter(fs::Metadata::is_file);
                     listing.litter.extend(about.map(|about| listed(&inner, &about)));
                 } else {
                     pending.push(inner);
                 }
             }
-        } else if about.is_file() {
+        } else if about.is_file() || about.is_symlink() && path != root {
             listing.files.push(listed(&path, &about));
         } else {
             let why = "is a link or a device: put the file itself there";
@@ -155,7 +154,7 @@ fn list(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<Listing, 
 }
 
 /// Reads the state of the object at `root`, which lies in the watched `folder`.
-pub fn stamp(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<FileState, String> {
+pub fn stamp(folder: &Path, root: &Path, ignore: &Patterns) -> Result<FileState, String> {
     let Listing { files, mut litter, .. } = list(folder, root, ignore)?;
     let size = files.iter().fold(0u64, |sum, (_, size, _)| sum.saturating_add(*size));
     let unfinished = files.iter().any(|(name, ..)| ends_in(name, &UNFINISHED_SUFFIXES));
@@ -176,26 +175,28 @@ pub struct Filtered {
     _staging: Option<TempDir>,
 }
 
-/// Gives the object at `root` as it is to be published. If something inside it is left out, the
-/// rest is copied to the home's staging folder.
+/// Gives the object at `root` as a command is to see it. If something inside it is left out, the rest
+/// is copied to the staging folder.
 pub fn filtered(
-    folder: &Path,
     root: PathBuf,
-    ignore: &IgnorePatterns,
+    ignore: &Patterns,
     home: &Folders,
     stop: &CancellationToken,
-) -> Result<Filtered, String> {
-    let listing = list(folder, &root, ignore)?;
-    let Some((parent, name)) = root.parent().zip(root.file_name()).filter(|_| listing.is_filtered)
+) -> Result<Filtered, TransferError> {
+    let exclude = |path: &Path| {
+        ignore.matches(path) || is_litter(&path.file_name().unwrap_or_default().to_string_lossy())
+    };
+    let tree = swarm::walk(&root, &exclude, stop)?;
+    let Some((parent, name)) =
+        root.parent().zip(root.file_name()).filter(|_| !tree.left_out.is_empty())
     else {
         return Ok(Filtered { path: root, _staging: None });
     };
-    if listing.files.is_empty() || home.exposes_home(&root) {
-        return Err(format!("{} holds no file that may be published", root.display()));
+    if home.exposes_home(&root) {
+        return Err(TransferError::ExposesHome(root));
     }
-    let staging = home.new_staging_dir().map_err(|error| error.to_string())?;
-    let files = Vec::from_iter(listing.files.into_iter().map(|(name, ..)| PathBuf::from(name)));
-    copy_files(&files, parent, staging.path(), stop).map_err(|error| error.to_string())?;
+    let staging = home.new_staging_dir()?;
+    copy_tree(&tree, parent, staging.path(), stop)?;
     Ok(Filtered { path: staging.path().join(name), _staging: Some(staging) })
 }
 

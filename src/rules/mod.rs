@@ -9,7 +9,6 @@ mod engine;
 mod fields;
 mod file;
 pub mod folder;
-mod ignore;
 mod notification;
 mod run;
 mod schedule;
@@ -29,7 +28,6 @@ use audience::Audience;
 pub use command::Command;
 pub use engine::{NewRule, RuleEngine, RuleState, RuleStatus};
 pub use file::RuleDefinition;
-use ignore::IgnorePatterns;
 pub use notification::{Notify, retry_delay};
 pub use run::{RuleRun, RuleStep, StepOutcome, Trigger};
 pub use schedule::Schedule;
@@ -39,6 +37,7 @@ pub use sidecar::Description;
 use trade::{AcceptOffers, Decide};
 
 use crate::publishing::TermsChange;
+use crate::transfers::Patterns;
 
 /// A rule, as its file describes it.
 pub struct Rule {
@@ -71,7 +70,9 @@ pub enum Action {
 pub struct Publish {
     /// The watched folder. Without one, the selection is from the library.
     pub folder: Option<PathBuf>,
-    pub ignore: IgnorePatterns,
+    pub ignore: Patterns,
+    /// Whether the files are seeded from the watched folder, without a snapshot.
+    pub in_place: bool,
     /// How long a file has to stay unchanged before it is published.
     pub settle: Duration,
     pub require_sidecar: bool,

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::IgnorePatterns;
+use super::Patterns;
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::file::MIN_TIMEOUT;
 
@@ -38,7 +38,7 @@ pub struct Script {
     pub source: String,
     /// The only folder that it may publish files from.
     pub folder: Option<PathBuf>,
-    pub ignore: IgnorePatterns,
+    pub ignore: Patterns,
     /// Whether what it publishes is open to outsiders.
     pub open: bool,
     /// The members that it publishes for. An empty list means all, and `None` keeps each object's
@@ -103,7 +103,7 @@ impl Script {
             location: field.location,
             source: source.unwrap_or_else(|| "network".to_owned()),
             folder,
-            ignore: IgnorePatterns::read(table)?,
+            ignore: super::file::ignore_patterns(table)?,
             open: table.flag("open")?.unwrap_or(false),
             to: super::file::readers(table)?,
             terms: super::file::terms(table)?,

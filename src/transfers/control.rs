@@ -129,6 +129,7 @@ impl Transfers {
 
     /// Removes a download from the inbox and from the disk, unless something else needs it.
     pub async fn delete_copy(&self, hash: InfoHash) -> Result<(), TransferError> {
+        self.check_storage().await?;
         let _permit = self.registry.swarm_lock(hash).acquire_owned().await;
         let inbox = self.folders.inbox(&hash);
         self.folders.mark_in_doubt(&inbox);
@@ -143,6 +144,9 @@ impl Transfers {
     /// inbox. The files stay for a later `get` unless `delete` is set.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
         let (id, hash) = self.resolve_name(name).await?;
+        if delete {
+            self.check_storage().await?;
+        }
         if let Some(download) = self.registry.get(&id).filter(|download| !download.has_ended()) {
             download.cancel.cancel();
         }

@@ -69,6 +69,13 @@ pub enum TransferError {
     /// An encrypted delivery cannot be made or read.
     #[error("the encrypted copy cannot be used: {0}")]
     Parcel(String),
+    /// The storage or the destination is not mounted.
+    #[error("{0}")]
+    Away(String),
+    /// A package cannot be published as it is.
+    #[cfg(feature = "full")]
+    #[error("{0}")]
+    Package(String),
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,
@@ -96,7 +103,9 @@ impl From<TransferError> for crate::error::Error {
     fn from(error: TransferError) -> Self {
         use crate::error::ErrorKind;
         let kind = match &error {
-            TransferError::Store(StoreError::Unreachable(_)) => ErrorKind::Unavailable,
+            TransferError::Store(StoreError::Unreachable(_)) | TransferError::Away(_) => {
+                ErrorKind::Unavailable
+            }
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
             TransferError::Denied(..) => ErrorKind::Forbidden,
             TransferError::Unknown(_) => ErrorKind::NotFound,

@@ -1,7 +1,9 @@
 //! Decodes the database's description of stored content, and says who that content is for.
 
+use std::path::Path;
+
 use axep_bittorrent::discovery::PeerSources;
-use axep_bittorrent::swarm::{FileStamps, Metainfo};
+use axep_bittorrent::swarm::{FileStamps, Metainfo, StorageError};
 use axep_core::cbor;
 use axep_core::object::Content;
 use axep_store::{HeldContent, StoreError};
@@ -10,6 +12,19 @@ use axep_store::{HeldContent, StoreError};
 pub(super) fn unpack(held: &HeldContent) -> Result<(Metainfo, FileStamps), StoreError> {
     let metainfo = Metainfo::from_info(held.info.clone()).map_err(StoreError::damaged)?;
     Ok((metainfo, cbor::decode_trusted(&held.stamps).map_err(StoreError::damaged)?))
+}
+
+/// The stamps that the content's files in `dir` have now. Blocks.
+pub(super) fn read_stamps(
+    held: &HeldContent,
+    metainfo: &Metainfo,
+    dir: &Path,
+) -> Result<FileStamps, StorageError> {
+    if held.is_in_place() {
+        FileStamps::read_strict(metainfo, dir)
+    } else {
+        FileStamps::read(metainfo, dir)
+    }
 }
 
 /// Decodes the content's public trackers and web seeds, if it has any.

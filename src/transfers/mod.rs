@@ -12,10 +12,14 @@
 //! | `publishing`, `parcels` | snapshots and withdrawals; encrypted deliveries |
 //! | `evidence` | audit entries, and reports to publishers |
 //! | `versions`, `repair` | reusing and pruning other versions; crash recovery and verification |
+//! | `export`, `copy` | copying a download to the operator's folder; copying files |
+//! | `availability` | storage and files that are away, and their return |
 //! | `control`, `view` | what an operator does to transfers, and sees of them |
 
 mod access;
+mod availability;
 mod control;
+mod copy;
 mod download;
 mod error;
 mod evidence;
@@ -28,6 +32,7 @@ mod parcels;
 #[cfg(feature = "full")]
 mod publishing;
 mod registry;
+mod remarks;
 mod repair;
 mod request;
 mod revalidation;
@@ -50,13 +55,15 @@ use axep_core::tasks::{Tasks, lock};
 use axep_proto::tracker::Traffic;
 use axep_store::{Folders, Store, SwarmSettings};
 pub use control::Adjustment;
+pub use copy::{allocated, copy_files, copy_tree};
 pub use error::TransferError;
 pub use evidence::UnreportedFetch;
+pub use export::{ExportTarget, export_torrent};
 pub use held::is_members_only;
 pub use licences::{GivenLicence, HeldLicence};
 pub use origin::DownloadOrigin;
 #[cfg(feature = "full")]
-pub use publishing::{Snapshot, SnapshotOptions};
+pub use publishing::{Exclusions, FileOptions, Patterns, Snapshot, SnapshotOptions, is_litter};
 pub use repair::{Damage, Integrity, verify_files};
 pub use request::DownloadRequest;
 pub use status::{LogLine, Transfer, TransferPeer, TransferState};
@@ -102,6 +109,7 @@ pub struct Transfers {
     greetings: Quota<String>,
     /// Signalled when content starts to move.
     activity: Arc<Notify>,
+    availability: availability::Availability,
     first_revalidation: revalidation::FirstRevalidation,
     /// The operator's pause and rate settings for each transfer.
     controls: Mutex<HashMap<InfoHash, SwarmSettings>>,
@@ -168,6 +176,7 @@ impl Transfers {
             access_list,
             greetings: Quota::new(MAX_GREETINGS, MAX_GREETINGS_PER_MEMBER),
             activity,
+            availability: availability::Availability::default(),
             first_revalidation: revalidation::FirstRevalidation::new(),
             store,
             folders,
@@ -175,6 +184,7 @@ impl Transfers {
             registry: registry::TransferRegistry::default(),
             tasks: Tasks::default(),
         });
+        transfers.observe_storage().await;
         transfers.recover_from_crash().await?;
         transfers.refresh_access(None).await?;
         transfers.prune_inbox(None).await;
@@ -187,6 +197,10 @@ impl Transfers {
         transfers.resume_downloads().await?;
         let tasks = &transfers.tasks;
         tasks.spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
+        tasks.spawn_critical("seed recovery", transfers.clone().recover_seeds());
+        if transfers.folders.is_detachable() {
+            tasks.spawn_critical("storage monitor", transfers.clone().watch_storage());
+        }
         tasks.spawn_critical("traffic report", transfers.clone().report_totals_periodically());
         tasks.spawn_critical("active revalidation", transfers.clone().revalidate_active());
         tasks.spawn_critical("revalidation on hints", transfers.clone().revalidate_on_hints());

@@ -143,6 +143,7 @@ impl Transfers {
         parcel: &Parcel,
         parties: AllowedReaders,
     ) -> Result<ParcelSwarm, TransferError> {
+        self.check_storage().await?;
         let hash = parcel.info_hash;
         let permit = self.registry.swarm_lock(hash).acquire_owned().await.ok();
         // Whoever names the swarm of an object as a parcel must not change who may join that.
@@ -205,7 +206,7 @@ impl Transfers {
         let Some((_, content)) = origin.object() else { return Ok(()) };
         let hash = content.info_hash;
         let file = self.folders.parcel(parcel).join(FILE);
-        let staged = self.folders.new_staging_dir()?;
+        let staged = self.folders.new_download_dir()?;
         let stop = CancellationToken::new();
         let _stop_on_drop = stop.clone().drop_guard();
         let expected = origin.clone();

@@ -30,6 +30,8 @@ pub(super) struct DownloadStatus {
     pub error: Option<String>,
     /// The ID of the transfer of the later version that replaced it.
     pub replaced_by: Option<String>,
+    /// How the copy in `out` differs from what was published.
+    pub remarks: Vec<String>,
     /// How long it ran, once it has ended.
     pub duration: Option<Duration>,
 }
@@ -139,6 +141,7 @@ impl TransferRegistry {
             path: None,
             error: None,
             replaced_by: None,
+            remarks: Vec::new(),
             duration: None,
         };
         let download = Arc::new(Download {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use axep_bittorrent::discovery::TorrentLink;
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{FileStamps, Metainfo, TorrentPhase};
+use axep_bittorrent::swarm::{Metainfo, TorrentPhase};
 use axep_core::cbor;
 use axep_core::object::{InfoHash, Record, SignedRecord};
 use axep_core::tasks::blocking;
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Transfers;
 use super::error::TransferError;
-use super::held::{leads_of, stored_leads, unpack};
+use super::held::{leads_of, read_stamps, stored_leads, unpack};
 use super::origin::DownloadOrigin;
 use super::request::DownloadRequest;
 
@@ -50,7 +50,7 @@ pub fn verify_files(
     let unknown = |_| "this node has no description of its files".to_owned();
     let metainfo = Metainfo::from_info(held.info.clone()).map_err(unknown)?;
     // Taken first, so that an edit during the check shows later as a changed stamp.
-    let stamps = FileStamps::read(&metainfo, dir).map_err(|error| error.to_string())?;
+    let stamps = read_stamps(held, &metainfo, dir).map_err(|error| error.to_string())?;
     let manifest = swarm::manifest(&metainfo, dir, stop).map_err(|error| error.to_string())?;
     if manifest.digest() == held.manifest {
         return Ok((metainfo.size(), cbor::encode(&stamps)));
@@ -95,6 +95,8 @@ impl Transfers {
         signed: Option<SignedRecord>,
         publish_lock: &Semaphore,
     ) -> Result<Integrity, TransferError> {
+        // Content that is only away must not be taken for lost.
+        self.check_storage().await?;
         // A download without a source holds the lock indefinitely, so this does not wait for it.
         let swarm_lock = self.registry.swarm_lock(hash);
         let _permit = swarm_lock.try_acquire();

@@ -10,6 +10,7 @@ use axep_store::StoreError;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::export::Anchor;
 use super::origin::DownloadOrigin;
 
 /// What is to be downloaded, and where to.
@@ -28,6 +29,8 @@ pub struct DownloadRequest {
     pub(super) operator: Option<String>,
     /// The pieces that an earlier run of the node had downloaded.
     pub(super) resume: Option<ResumeData>,
+    /// What there was of `out` when it was requested.
+    pub(super) anchor: Option<Anchor>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -48,6 +51,8 @@ struct Stored {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     operator: Option<String>,
     resume: Option<ResumeData>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    anchor: Option<Anchor>,
 }
 
 impl DownloadRequest {
@@ -61,6 +66,7 @@ impl DownloadRequest {
             is_exact: false,
             operator: axep_store::acting_operator(),
             resume: None,
+            anchor: None,
         }
     }
 
@@ -83,7 +89,7 @@ impl DownloadRequest {
     }
 
     pub(super) fn encode(self) -> Bytes {
-        let Self { origin, out, force, only, is_exact, operator, resume } = self;
+        let Self { origin, out, force, only, is_exact, operator, resume, anchor } = self;
         let origin = match origin {
             DownloadOrigin::Object(object) => {
                 StoredOrigin::Object(Bundle(vec![((), object.0.sealed)]))
@@ -94,11 +100,11 @@ impl DownloadRequest {
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
         };
-        cbor::encode(&Stored { origin, out, force, only, is_exact, operator, resume })
+        cbor::encode(&Stored { origin, out, force, only, is_exact, operator, resume, anchor })
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { origin, out, force, only, is_exact, operator, resume } =
+        let Stored { origin, out, force, only, is_exact, operator, resume, anchor } =
             cbor::decode_trusted(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
@@ -118,6 +124,6 @@ impl DownloadRequest {
                 DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads })
             }
         };
-        Ok(Self { origin, out, force, only, is_exact, operator, resume })
+        Ok(Self { origin, out, force, only, is_exact, operator, resume, anchor })
     }
 }

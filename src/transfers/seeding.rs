@@ -20,7 +20,10 @@ impl Transfers {
         if self.access_list.removal(&held.info_hash).is_some() {
             return Ok(());
         }
-        let (metainfo, stamps) = unpack(held)?;
+        let (metainfo, mut stamps) = unpack(held)?;
+        if held.is_in_place() {
+            stamps.trust_only_strict();
+        }
         let leads = stored_leads(held)?;
         let is_public = !is_members_only(&metainfo) && self.outside.port().is_some();
         let is_origin = dir != self.folders.inbox(&held.info_hash);

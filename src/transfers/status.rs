@@ -18,7 +18,7 @@ pub enum TransferState {
     Checking,
     /// Pieces are arriving, or a source is being looked for.
     Downloading,
-    /// The operator has paused it, or the disk is full, in which case `error` says so.
+    /// The operator has paused it, or a disk is full or away, in which case `error` says so.
     Paused,
     /// The files are being compared with the signed record, or copied out.
     Verifying,
@@ -97,6 +97,9 @@ pub struct Transfer {
     /// Why this may not be the newest version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
+    /// How the copy in `out` differs from what was published, such as files that were there before.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub remarks: Vec<String>,
     /// How many pieces it has.
     pub pieces: u32,
     /// The pieces on this node, as half-open ranges. A list of transfers leaves them out.
@@ -169,6 +172,7 @@ impl Transfer {
             error: None,
             replaced_by: None,
             warning: None,
+            remarks: Vec::new(),
             pieces: 0,
             held_pieces: Vec::new(),
             peer_list: Vec::new(),

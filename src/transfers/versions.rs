@@ -105,6 +105,7 @@ impl Transfers {
     pub(super) async fn prune_inbox(&self, key: Option<&ObjectKey>) {
         let Some(keep) = self.retention.inbox else { return };
         let pruned = async {
+            self.check_storage().await?;
             for version in self.store.outdated_downloads(keep, key).await? {
                 let hash = version.info_hash;
                 let swarm_lock = self.registry.swarm_lock(version.info_hash);
@@ -130,6 +131,7 @@ impl Transfers {
     pub async fn prune_published(&self, key: Option<&ObjectKey>) {
         let Some(keep) = self.retention.published else { return };
         let pruned = async {
+            self.check_storage().await?;
             let outdated = self.store.outdated_snapshots(&self.member, keep, key).await?;
             for hash in outdated.into_iter().map(|version| version.info_hash) {
                 let swarm_lock = self.registry.swarm_lock(hash);

@@ -157,7 +157,7 @@ impl Transfers {
 
     /// A download. `in_detail` adds its peers, pieces and log.
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
-        let DownloadStatus { state, torrent, path, error, replaced_by, duration } =
+        let DownloadStatus { state, torrent, path, error, replaced_by, remarks, duration } =
             download.status.borrow().clone();
         let origin = &download.request.origin;
         let hash = download.request.origin.info_hash();
@@ -170,6 +170,7 @@ impl Transfers {
             path,
             error,
             replaced_by,
+            remarks,
             elapsed_s: Some(duration.unwrap_or_else(|| download.started.elapsed()).as_secs()),
             ..Transfer::new(download.id.clone(), origin.swarm(), name, state)
         };

@@ -75,9 +75,13 @@ interface Transfer {
   id: string; info_hash: string | null; axoid: string | null; version: number | null; publisher: string | null;
   name: string; state: string; progress: number; size: number; downloaded_bytes: number; uploaded_bytes: number;
   reused_bytes: number; download_rate: number; upload_rate: number; seconds_left: number | null; peers: number;
-  error: string | null; path: string | null; pieces: number; held_pieces?: PieceRanges;
+  error: string | null; remarks?: string[]; path: string | null; pieces: number; held_pieces?: PieceRanges;
   peer_list?: { name: string; client: string; pieces: PieceRanges; uploaded_bytes: number; downloaded_bytes: number }[];
   log?: { time: string; text: string }[];
+}
+interface StorageUse {
+  path: string; free: number; published: number; inbox: number; parcels: number; unfinished: number;
+  largest: { name: string; axoid: string | null; version: number | null; size: number }[];
 }
 interface Rates { down: number; up: number }
 interface Swarm {

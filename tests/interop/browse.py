@@ -1,6 +1,7 @@
 """Uses the pages of a hub and of a consumer in headless Chromium, as their operators would."""
 
 import json
+import os
 import sys
 
 from selenium import webdriver
@@ -174,12 +175,17 @@ def trade():
     browser.get(viewer + master)
     press("Download")
     find(".preview img")
+    press("Save SHA-256 sums")
+    until("they are saved", lambda: os.path.exists(f"{given['saved']}/still.gif.sha256"))
 
     browser.get(hub)
     visit("Licences")
     press("Revoke")
     confirm("Yes, revoke it")
     expect("td .badge", ["approved", "revoked"])
+    visit("Settings")
+    press("Show what takes the space")
+    until("the snapshots are listed", lambda: texts("td a") == ["still.gif"] * 3)
     browser.get(hub + "#/report?by=member")
     until("all is counted", lambda: browser.refresh() or find("td") and texts("td")[:4] == ["viewer", "1", "0", "3"])
     assert len(browser.find_elements(By.CSS_SELECTOR, "script, img[src=x]")) == 1

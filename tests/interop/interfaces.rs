@@ -50,6 +50,8 @@ fn in_chromium_one_member_publishes_and_another_searches_downloads_and_trades() 
     let saved =
         std::fs::read_to_string(sandbox.path(&format!("saved/receipt-{delivery}-viewer.txt")));
     assert_eq!(saved.unwrap(), hub.run(&["receipt", &delivery]).out);
+    let sums = fs::read_to_string(sandbox.path("saved/still.gif.sha256")).unwrap();
+    assert!(sums.ends_with("  still.gif\n"), "{sums}");
     let inbox = viewer.json(&["search", "grant(action=print)", "--source", "inbox"]);
     assert_eq!(titles(&inbox), [HOSTILE]);
     assert_eq!(inbox["hits"][0]["grants"], json!([{ "action": "print", "price": "4.50" }]));

@@ -1,11 +1,12 @@
 //! axep with standard programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
-//! Chromium, zeep and schemathesis. And axep behind firewalls and NAT, made with nftables.
+//! Chromium, zeep, schemathesis, bagit and ascmhl. And axep behind firewalls and NAT, made with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
 //! network namespace that has only loopback. `.ci/run` shows the command.
 
 #![cfg(target_os = "linux")]
 
+mod checksums;
 mod clients;
 mod firewalls;
 mod full_disk;

@@ -50,6 +50,8 @@ mod rollbacks;
 mod routes;
 mod rules;
 mod search;
+#[cfg(unix)]
+mod storage;
 mod terminal;
 mod text_encodings;
 mod torrent;

@@ -15,13 +15,13 @@ const NEEDS: [(&str, &str); 2] = [
         "publish",
         "abandon_upload accept add_licence adjust approve begin_upload cancel cancel_delivery decline_delivery \
          decline_request download follow import load publish request_licence revoke_licences run_rule send \
-         unfollow unload unpublish upload",
+         unfollow unload unpublish upload write_manifest",
     ),
     (
         "admin",
         "add_mapping add_operator add_rule audit back_up cancel_invitations change_operator change_setting connect \
          doctor export_audit install invite list_harvest_urls list_invitations list_operators list_settings make_link \
-         preview_rule remove_mapping remove_operator remove_rule revoke take_down verify",
+         measure_storage preview_rule remove_mapping remove_operator remove_rule revoke take_down verify",
     ),
 ];
 

@@ -20,7 +20,7 @@ mod error;
 mod index;
 mod sql;
 
-pub use content::{FileError, Folders, copy_files, create_private, same_bytes, sync_folder};
+pub use content::{FileError, Folders, StorageAway, create_private, same_bytes, sync_folder};
 pub use database::Store;
 pub use database::audit::{
     AuditAction, AuditEntry, AuditEvent, AuditFilter, acting_as, acting_operator,

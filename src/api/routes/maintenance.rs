@@ -17,11 +17,12 @@ use crate::api::route_table::routes;
 use crate::error::Error;
 use crate::home::{ConfigKey, Home};
 use crate::maintenance::doctor::{Diagnosis, NodeState, diagnose};
-use crate::maintenance::{Backup, Verified};
+use crate::maintenance::{Backup, StorageUse, Verified};
 
 routes! { "upkeep" under "/api/v1":
     GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";
     POST "/verify" verify "Hash all that is held, and fetch again what is damaged";
+    GET "/storage" measure_storage "Where the content is, and what takes the space";
     POST "/backups" back_up "Copy the home into a new folder";
     GET "/audit" audit "Who has published, licensed, fetched, joined and been refused";
     POST "/audit/export" export_audit "The audit log as a signed file";
@@ -62,6 +63,10 @@ async fn doctor(node: Admin) -> Reply<Diagnosis> {
 
 async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply<Verified> {
     node.verify(timeout_ms.map_or(REPAIR_TIMEOUT, Duration::from_millis)).await.map(Json)
+}
+
+async fn measure_storage(node: Admin) -> Reply<StorageUse> {
+    node.storage().await.map(Json)
 }
 
 async fn back_up(

@@ -5,16 +5,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Reply;
-use crate::api::auth::Reader;
+use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::route_table::routes;
 use crate::api::secret_urls::{file_url, previewable};
-use crate::downloads::Files;
+use crate::downloads::{Diff, ListedFile, NewManifest, WrittenManifest};
 use crate::library::Details;
 
 routes! { "objects" under "/api/v1":
     GET "/objects/{id}" show "An object with its versions, by its AXOID or a prefix of it";
-    GET "/objects/{id}/files" list_files "The files of its newest version";
+    GET "/objects/{id}/files" list_files "The files of one of its versions";
+    GET "/objects/{id}/diff" diff_versions "What has changed between two of its versions";
+    POST "/manifests" write_manifest "The checksums of held files, for sha256sum, ASC MHL or BagIt";
 }
 
 const FILES_PER_PAGE: u32 = 1000;
@@ -31,11 +33,24 @@ pub(super) struct PublisherQuery {
 struct FilesQuery {
     /// The publisher, if several claim the AXOID.
     from: Option<String>,
+    /// A version other than the newest.
+    version: Option<u32>,
     /// The most files to return: 1,000 by default.
     limit: Option<u32>,
     /// How many files to skip.
     #[serde(default)]
     offset: u32,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct DiffQuery {
+    /// The publisher, if several claim the AXOID.
+    from: Option<String>,
+    /// The first version: by default the one before the second.
+    from_version: Option<u32>,
+    /// The second version: by default the newest.
+    version: Option<u32>,
 }
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -46,9 +61,8 @@ struct FileList {
 
 #[derive(Serialize, JsonSchema)]
 struct File {
-    /// Its path, separated by `/`. The first component is the object's file name.
-    path: String,
-    size: u64,
+    #[serde(flatten)]
+    listed: ListedFile,
     /// If this node holds the file: a URL on this port that needs no token and is valid for 12
     /// hours.
     url: Option<String>,
@@ -69,23 +83,37 @@ async fn list_files(
     Path(id): Path<String>,
     Query(query): Query<FilesQuery>,
 ) -> Reply<FileList> {
-    let Some(Files { metainfo, is_held }) =
-        node.downloader().files(&id, query.from.as_deref()).await?
+    let Some(found) = node.downloader().files(&id, query.from.as_deref(), query.version).await?
     else {
         return Ok(Json(FileList::default()));
     };
-    let all = metainfo.files();
-    let hash = metainfo.info_hash();
-    let page = all.iter().skip(query.offset as usize);
-    let files = page.take(query.limit.unwrap_or(FILES_PER_PAGE) as usize).map(|file| File {
-        path: Vec::from_iter(file.path.iter().map(|part| part.to_string_lossy())).join("/"),
-        size: file.size,
-        url: if is_held {
-            file_url(&node.api, &hash, &file.path, &node.operator.name)
-        } else {
-            None
-        },
-        preview: previewable(&file.path),
-    });
+    let all = found.metainfo.files();
+    let hash = found.metainfo.info_hash();
+    let page = all.iter().zip(found.listed()).skip(query.offset as usize);
+    let files =
+        page.take(query.limit.unwrap_or(FILES_PER_PAGE) as usize).map(|(file, listed)| File {
+            listed,
+            url: if found.is_held {
+                file_url(&node.api, &hash, &file.path, &node.operator.name)
+            } else {
+                None
+            },
+            preview: previewable(&file.path),
+        });
     Ok(Json(FileList { total: all.len(), files: files.collect() }))
+}
+
+async fn diff_versions(
+    node: Reader,
+    Path(id): Path<String>,
+    Query(DiffQuery { from, from_version, version }): Query<DiffQuery>,
+) -> Reply<Diff> {
+    node.diff(&id, from.as_deref(), from_version, version).await.map(Json)
+}
+
+async fn write_manifest(node: Publisher, Json(new): Json<NewManifest>) -> Reply<WrittenManifest> {
+    if let Some(out) = &new.out {
+        node.check_path(out).await?;
+    }
+    node.manifest(new).await.map(Json)
 }

@@ -46,12 +46,21 @@ struct Catalogue {
     after: u64,
 }
 
+pub(super) fn check_stays(
+    node: &Publisher,
+    path: &std::path::Path,
+    in_place: bool,
+) -> Result<(), Error> {
+    if in_place && node.api.uploads.holds(path) {
+        return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
+    }
+    Ok(())
+}
+
 pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -> Reply<Published> {
     let Some(path) = draft.path.clone() else { return node.publish(draft).await.map(Json) };
     node.check_path(&path).await?;
-    if draft.in_place && node.api.uploads.holds(&path) {
-        return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
-    }
+    check_stays(&node, &path, draft.in_place)?;
     node.api.uploads.check_finished(&path).await?;
     let published = node.publish(draft).await?;
     node.api.uploads.release(&path).await;
@@ -89,6 +98,7 @@ async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
     for row in &batch.rows {
         if let Some(path) = &row.path {
             node.check_path(path).await?;
+            check_stays(&node, path, batch.in_place)?;
             node.api.uploads.check_finished(path).await?;
         }
     }

@@ -63,6 +63,7 @@ async fn revoke_licences(
 async fn send(node: Publisher, Json(new): Json<NewDelivery>) -> Reply<Sent> {
     let Some(path) = new.path.clone() else { return node.send(new).await.map(Json) };
     node.check_path(&path).await?;
+    super::publishing::check_stays(&node, &path, new.in_place)?;
     node.api.uploads.check_finished(&path).await?;
     let sent = node.send(new).await?;
     node.api.uploads.release(&path).await;

@@ -68,6 +68,8 @@ pub struct Import {
     #[arg(long, conflicts_with = "to")]
     to_all: bool,
     #[command(flatten)]
+    file_flags: crate::cli::file_flags::FileFlags,
+    #[command(flatten)]
     terms: crate::cli::terms::TermsArgs,
     #[command(flatten)]
     pub selection: HarvestSelection,
@@ -138,6 +140,8 @@ impl Import {
             to: (self.to_all || !self.to.is_empty()).then(|| self.to.clone()),
             open: self.open,
             terms: self.terms.change(),
+            in_place: self.file_flags.in_place,
+            files: self.file_flags.options(),
             strict: self.strict,
             ..Batch::default()
         }

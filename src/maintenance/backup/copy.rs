@@ -5,14 +5,15 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
-use axep_bittorrent::swarm::list_files;
+use axep_bittorrent::swarm::walk;
 use axep_core::object::{Digest, Digester};
-use axep_store::{FileError, copy_files, create_private};
+use axep_store::{FileError, create_private};
 use tokio_util::sync::CancellationToken;
 
 use super::CONTENT_FOLDERS;
 use crate::error::Error;
 use crate::home::files::{DATABASE, LOCK, STAMP_FILE};
+use crate::transfers::copy_tree;
 
 pub fn entries(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
     let listed = fs::read_dir(dir).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
@@ -49,15 +50,18 @@ pub fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
     for name in CONTENT_FOLDERS.into_iter().filter(|name| from.join(name).is_dir()) {
         let source = from.join(name);
         let target = to.join(name);
-        for dir in entries(&source)? {
-            let cause = match list_files(&dir) {
-                Ok(files) => {
-                    match copy_files(&files, &source, &target, &CancellationToken::new()) {
-                        Ok(()) => continue,
-                        Err(full) if full.is_full() => return Err(full.into()),
-                        Err(error) => error.to_string(),
-                    }
-                }
+        let stop = CancellationToken::new();
+        // A hidden folder holds what is unfinished.
+        let is_hidden = |dir: &PathBuf| {
+            dir.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"."))
+        };
+        for dir in entries(&source)?.into_iter().filter(|dir| !is_hidden(dir)) {
+            let cause = match walk(&dir, &|_| false, &stop) {
+                Ok(tree) => match copy_tree(&tree, &source, &target, &stop) {
+                    Ok(()) => continue,
+                    Err(full) if full.is_full() => return Err(full.into()),
+                    Err(error) => error.to_string(),
+                },
                 Err(error) => error.to_string(),
             };
             // An empty folder is no problem: the node may be removing it, or about to move a

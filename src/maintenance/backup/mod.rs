@@ -15,7 +15,7 @@ use axep_certs::{Identity, Member};
 use axep_core::object::{Digest, format_rfc3339, unix_time};
 use axep_core::tasks::blocking;
 use axep_store::{
-    DatabaseLocation, DatabaseOwner, FileError, HeldContent, ReadOnlyDatabase, StoreError,
+    DatabaseLocation, DatabaseOwner, FileError, Folders, HeldContent, ReadOnlyDatabase, StoreError,
     create_private,
 };
 use copy::{copy_and_hash, copy_content, copy_top};
@@ -28,7 +28,7 @@ use crate::error::Error;
 use crate::home::files::{
     BACKUP_MANIFEST, CONFIG, DATABASE, INDEXES, STAMP_FILE, require_home, write_file,
 };
-use crate::home::{Home, Setting, config_file, database};
+use crate::home::{Home, Setting, config_file, database, storage};
 use crate::transfers::verify_files;
 
 /// Raise this when an earlier release would restore a backup wrongly.
@@ -119,6 +119,10 @@ impl Home {
         let owner = database::owner(&dir)?;
         // A backup of the wrong database would otherwise be noticed only when it is needed.
         database::check(&dir, &configured).await?;
+        let storage = storage::last_used(&dir).unwrap_or_else(|| dir.clone());
+        if with_content {
+            Folders::new(&dir, &storage).check_present().map_err(Error::failed)?;
+        }
         let target = BackupDestination::claim(to, &dir)?;
         let to = target.dir.clone();
         let copy = target.dir.join(DATABASE);
@@ -140,7 +144,8 @@ impl Home {
             if has_run {
                 files.insert(DATABASE.to_owned(), copy_and_hash(&copy, io::sink())?);
             }
-            let failures = if with_content { copy_content(&from, &location)? } else { Vec::new() };
+            let failures =
+                if with_content { copy_content(&storage, &location)? } else { Vec::new() };
             Ok::<_, Error>((files, failures))
         })
         .await?;
@@ -149,7 +154,7 @@ impl Home {
         let mut backup = Backup::new(Identity::load(&to)?.member(), &manifest, &to);
         let mut damaged = Vec::new();
         for held in held {
-            if !(with_content && is_in_home(&held)) {
+            if !with_content || held.is_in_place() {
                 backup.left_out += 1;
             } else if let Err(cause) = backup.check(&held).await {
                 damaged.push((held, cause));
@@ -189,10 +194,4 @@ async fn copy_database(
     let held = copy.contents().await;
     copy.close().await;
     held
-}
-
-/// Whether it is a snapshot or a download, and not published in place.
-fn is_in_home(held: &HeldContent) -> bool {
-    let location = |folder| Path::new(folder).join(held.info_hash.to_string());
-    CONTENT_FOLDERS.into_iter().any(|folder| location(folder) == Path::new(&held.dir))
 }

@@ -10,11 +10,11 @@ use serde::Deserialize;
 
 use super::copy::{copy_and_hash, copy_content, copy_private};
 use super::destination::BackupDestination;
-use super::{Backup, BackupManifest, FORMAT, is_in_home};
+use super::{Backup, BackupManifest, FORMAT};
 use crate::error::Error;
 use crate::home::config::Config;
 use crate::home::files::{BACKUP_MANIFEST, CERTIFICATE, CONFIG, DATABASE, write_file};
-use crate::home::{Home, Setting, config_file, read_text};
+use crate::home::{Home, Setting, config_file, read_text, storage};
 
 impl Home {
     /// Makes a home in the new or empty folder `dir` from the backup in `from`. Its node asks the
@@ -50,6 +50,7 @@ impl Home {
                 }
             }
             keep_database_in_home(&dir)?;
+            keep_content_in_home(&dir, &manifest)?;
             copy_content(&source, &dir).map(|problems| (manifest, problems))
         })
         .await?;
@@ -68,6 +69,10 @@ impl Home {
         let role = identity.member().role;
         let (databases, settings): (Vec<_>, Vec<_>) =
             settings.iter().cloned().partition(|setting| setting.key == "database");
+        // The content that has been restored is moved there at the end.
+        let (storages, settings): (Vec<_>, Vec<_>) = settings
+            .into_iter()
+            .partition(|setting| setting.key == "storage.path" && manifest.with_content);
         let path = dir.join(CONFIG);
         if !settings.is_empty() {
             config_file::save(&path, &config_file::compose(&path, role, &[], &settings)?)?;
@@ -88,6 +93,12 @@ impl Home {
         if config.database != Config::default().database {
             Self::move_database(dir, &[], databases.last().map(|to| &*to.value), |_| {}).await?;
         }
+        if let Some(root) =
+            config_file::load(&path, &storages)?.storage.filter(|_| !storages.is_empty())
+        {
+            let dir = dir.clone();
+            blocking(move || Self::move_storage(&dir, &root, |_| {})).await?;
+        }
         target.keep().map(|()| backup)
     }
 }
@@ -103,7 +114,7 @@ async fn reconcile_content(
         let Some((held, custody)) = store.content_state(&hash).await? else { continue };
         let checked = backup.check(&held).await;
         match &checked {
-            Err(_) if !manifest.with_content || !is_in_home(&held) => backup.left_out += 1,
+            Err(_) if !manifest.with_content || held.is_in_place() => backup.left_out += 1,
             Err(cause) => backup.problems.push(cause.clone()),
             Ok(_) => {}
         }
@@ -154,4 +165,18 @@ fn keep_database_in_home(dir: &Path) -> Result<(), Error> {
     let mut config: toml_edit::DocumentMut = text.parse().map_err(Error::failed)?;
     config.remove("database");
     write_file(&path, config.to_string().as_bytes(), true)
+}
+
+/// Empties `storage.path` if the backup brings its own content, because the original home may still be
+/// using that storage.
+fn keep_content_in_home(dir: &Path, manifest: &BackupManifest) -> Result<(), Error> {
+    let path = dir.join(CONFIG);
+    match config_file::load(&path, &[])?.storage {
+        Some(_) if manifest.with_content => {
+            let unset = [Setting::new("storage.path", "")?];
+            config_file::save(&path, &config_file::compose(&path, Role::Hub, &[], &unset)?)
+        }
+        Some(root) => storage::remember(dir, &root),
+        None => Ok(()),
+    }
 }

@@ -136,6 +136,17 @@ pub fn disk(dir: &Path) -> Check {
     }
 }
 
+/// Whether the content's disk is there and has room, if that is not the home's.
+pub fn storage(dir: &Path, configured: Option<&Path>) -> Option<Check> {
+    let root = crate::home::storage::last_used(dir).unwrap_or_else(|| dir.to_owned());
+    let folders = axep_store::Folders::new(dir, &root);
+    if let Err(away) = folders.check_present() {
+        return Some(Check::from_message("storage", &away.to_string()));
+    }
+    let root = configured.filter(|root| root.is_dir())?;
+    Some(Check { check: "storage", ..disk(root) })
+}
+
 fn free_space(dir: &Path, space: &DiskSpace) -> Check {
     let finding = space.describe(dir);
     if space.is_full() {

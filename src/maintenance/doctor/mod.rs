@@ -33,7 +33,7 @@ pub enum CheckState {
 
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Check {
-    /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database` or `disk`.
+    /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database`, `disk` or `storage`.
     pub check: &'static str,
     pub state: CheckState,
     pub finding: String,
@@ -146,6 +146,9 @@ pub async fn diagnose(
         checks.push(database::examine(dir, &config.database, node_state).await);
     }
     checks.push(node_state.problem("disk", Fault::DiskFull).unwrap_or_else(|| machine::disk(dir)));
+    if let Ok(config) = &config {
+        checks.extend(machine::storage(dir, config.storage.as_deref()));
+    }
     Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != CheckState::Problem), checks })
 }
 

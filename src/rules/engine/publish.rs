@@ -17,9 +17,7 @@ use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::publishing::{Draft, OPENED, Published};
 use crate::rules::folder::{Filtered, MARKER};
-use crate::rules::{
-    Command, IgnorePatterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
-};
+use crate::rules::{Command, Patterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder};
 
 const STILL_CHANGING: &str = "it is still being written";
 
@@ -96,19 +94,12 @@ impl RuleEngine {
     }
 
     /// The object at `path` in a watched folder, without the files that are left out.
-    pub(super) async fn filtered(
-        &self,
-        watched: &Path,
-        path: PathBuf,
-        ignore: &IgnorePatterns,
-    ) -> Result<Filtered, Error> {
-        let watched = watched.to_owned();
+    async fn filtered(&self, path: PathBuf, ignore: &Patterns) -> Result<Filtered, Error> {
         let ignore = ignore.clone();
         let home = self.transfers.folders().clone();
         let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
-        let filtered = blocking(move || folder::filtered(&watched, path, &ignore, &home, &stop));
-        filtered.await.map_err(Error::failed)
+        Ok(blocking(move || folder::filtered(path, &ignore, &home, &stop)).await?)
     }
 
     /// Publishes an object, unless its files have changed since the scan.
@@ -139,9 +130,9 @@ impl RuleEngine {
         let mut path = match files {
             _ if is_published && last.is_some_and(|last| last.content == mark.content) => None,
             ContentSource::None => None,
+            ContentSource::Watched(path, _) if action.protect.is_none() => Some(path.clone()),
             ContentSource::Watched(path, _) => {
-                let watched = path.parent().unwrap_or(path);
-                let kept = self.filtered(watched, path.clone(), &action.ignore).await?;
+                let kept = self.filtered(path.clone(), &action.ignore).await?;
                 Some(filtered.insert(kept).path.clone())
             }
             ContentSource::Held(hash) => {
@@ -172,13 +163,16 @@ impl RuleEngine {
             open: audience.open && path.is_some(),
             to: audience.to.clone(),
             terms: terms.clone(),
+            in_place: action.in_place && path.is_some(),
             path,
             metadata: description.metadata.clone(),
             unset: last.map(|last| last.fields.clone()).unwrap_or_default(),
             grants: grants.then(|| description.grants.clone()),
             ..Draft::default()
         };
-        let mut published = self.publisher.publish_and_wait(draft, false).await?;
+        let ignore =
+            if action.protect.is_none() { action.ignore.clone() } else { Patterns::default() };
+        let mut published = self.publisher.publish_for_rule(draft, ignore).await?;
         if published.open && !action.open && published.version == 1 {
             published.warnings.push(OPENED.to_owned());
         }

@@ -15,7 +15,7 @@ use crate::error::Error;
 use crate::publishing::TermsChange;
 use crate::rules::folder::{FileState, FolderEntry};
 use crate::rules::{
-    Audience, Description, IgnorePatterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
+    Audience, Description, Patterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
     synthetic_record,
 };
 use crate::search::{Hit, Source};
@@ -281,10 +281,7 @@ impl RuleEngine {
 
 type Sidecar = Result<Option<Description>, String>;
 
-fn read_folder(
-    folder: &Path,
-    ignore: &IgnorePatterns,
-) -> Result<Vec<(FolderEntry, Sidecar)>, Error> {
+fn read_folder(folder: &Path, ignore: &Patterns) -> Result<Vec<(FolderEntry, Sidecar)>, Error> {
     let entries = folder::scan(folder, ignore)
         .map_err(|error| Error::failed(format!("{error}; check that the folder is mounted")))?;
 

@@ -15,7 +15,7 @@ use super::scan::axoid_of;
 use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::error::Error;
-use crate::publishing::{Draft, Published};
+use crate::publishing::Draft;
 use crate::rules::script::{HostCall, ScriptMessage};
 use crate::rules::trade::{Answer, Decision};
 use crate::rules::{Audience, Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
@@ -203,27 +203,13 @@ impl ScriptHost<'_> {
         } else if self.run.dry_run {
             return step;
         }
-        match self.publish_filtered(draft).await {
+        match self.engine.publisher.publish_for_rule(draft, self.script.ignore.clone()).await {
             Ok(published) => {
                 self.readers.extend(published.to.iter().cloned());
                 step.published(&published)
             }
             Err(error) => step.failed(error),
         }
-    }
-
-    /// Publishes a draft without the files in its folder that are left out.
-    async fn publish_filtered(&self, mut draft: Draft) -> Result<Published, Error> {
-        let mut filtered = None;
-        if let Some(path) = draft.path.take() {
-            let folder = self.folder()?;
-            let real = tokio::fs::canonicalize(&folder).await.unwrap_or(folder);
-            let kept = self.engine.filtered(&real, path, &self.script.ignore).await?;
-            draft.path = Some(filtered.insert(kept).path.clone());
-        }
-        let published = self.engine.publisher.publish_and_wait(draft, false).await;
-        blocking(move || drop(filtered)).await;
-        published
     }
 
     /// Builds the draft. The same arguments always give the same AXOID, so that the next run

@@ -11,6 +11,7 @@ mod tests;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use axep_core::tasks::blocking;
 use axep_store::{AuditAction, AuditEvent, EventKind, LedgerChange, NodeEvent, StoreError};
 use steps::Driver;
 use tracing::Instrument as _;
@@ -18,6 +19,7 @@ use tracing::Instrument as _;
 use super::Transfers;
 use super::error::TransferError;
 use super::evidence::UnreportedFetch;
+use super::export::Anchor;
 use super::registry::Download;
 use super::request::DownloadRequest;
 use super::status::{Transfer, TransferState, transfer_id};
@@ -26,8 +28,11 @@ impl Transfers {
     /// Starts a download, which resumes after each restart until it ends.
     pub async fn get(
         self: &Arc<Self>,
-        request: DownloadRequest,
+        mut request: DownloadRequest,
     ) -> Result<Transfer, TransferError> {
+        if let Some(out) = request.out.clone() {
+            request.anchor = blocking(move || Anchor::of(&out)).await;
+        }
         // What is held already stays available, whatever has become of its object.
         if let Some((signed, content)) = request.origin.object()
             && self.store.content(&content.info_hash).await?.is_none()

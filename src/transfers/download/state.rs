@@ -10,8 +10,9 @@
 //!   └─► FetchingHttp ────────────────────────────────────────────────────────────────▲
 //! ```
 //!
-//! A database outage leads to `WaitingForDatabase` and from there back to `Queued`. Any other error
-//! leads to `Finished`. Once the swarm has been joined, both go through `CleaningUp` first.
+//! A database outage leads to `WaitingForDatabase`, and a disk that is away to `WaitingForDisk`. Both go
+//! back to `Queued`. Any other error leads to `Finished`. Once the swarm has been joined, all go through
+//! `CleaningUp` first.
 
 use std::path::PathBuf;
 
@@ -48,6 +49,8 @@ pub enum State {
     Delivering(LocalContent),
     /// Waits for the end of a database outage.
     WaitingForDatabase(StoreError),
+    /// Waits until the storage and the destination are mounted.
+    WaitingForDisk(String),
     /// The download has ended, with the path of its file or folder if it succeeded.
     Finished(Result<PathBuf, TransferError>),
 }
@@ -63,7 +66,7 @@ pub enum StepResult {
     CleanedUp(Result<LocalContent, TransferError>),
     Rechecked { cause: TransferError, found: Result<Option<HeldContent>, TransferError> },
     Delivered(Result<PathBuf, TransferError>),
-    WaitedForDatabase(Result<(), TransferError>),
+    Waited(Result<(), TransferError>),
 }
 
 /// A torrent whose requested pieces have all arrived.
@@ -113,8 +116,8 @@ impl State {
             Rechecked { found: Ok(None), cause } => Self::Finished(Err(cause)),
             Delivered(Ok(path)) => Self::Finished(Ok(path)),
 
-            WaitedForDatabase(Ok(())) => Self::Queued,
-            WaitedForDatabase(Err(error)) => Self::Finished(Err(error)),
+            Waited(Ok(())) => Self::Queued,
+            Waited(Err(error)) => Self::Finished(Err(error)),
 
             Locked(Err(error))
             | CheckedDisk(Err(error))
@@ -126,6 +129,7 @@ impl State {
                 TransferError::Store(outage @ StoreError::Unreachable(_)) => {
                     Self::WaitingForDatabase(outage)
                 }
+                TransferError::Away(cause) => Self::WaitingForDisk(cause),
                 error => Self::Finished(Err(error)),
             },
         }
@@ -133,7 +137,13 @@ impl State {
 
     /// Whether a download keeps its swarm's lock when it enters this state.
     pub fn keeps_swarm_lock(&self) -> bool {
-        !matches!(self, Self::Queued | Self::WaitingForDatabase(_) | Self::Finished(_))
+        !matches!(
+            self,
+            Self::Queued
+                | Self::WaitingForDatabase(_)
+                | Self::WaitingForDisk(_)
+                | Self::Finished(_)
+        )
     }
 
     /// Whether a download keeps its slot when it enters this state.
@@ -155,6 +165,7 @@ impl State {
             Self::Rechecking { .. } => "rechecking",
             Self::Delivering(_) => "delivering",
             Self::WaitingForDatabase(_) => "waiting_for_database",
+            Self::WaitingForDisk(_) => "waiting_for_disk",
             Self::Finished(_) => "finished",
         }
     }

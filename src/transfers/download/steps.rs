@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{FileStamps, Metainfo};
+use axep_bittorrent::swarm::Metainfo;
 use axep_core::cbor;
 use axep_core::object::Denial;
 use axep_core::tasks::blocking;
@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::state::{Fetched, LocalContent, State, StepResult};
 use crate::transfers::Transfers;
+use crate::transfers::availability::POLL_INTERVAL;
 use crate::transfers::error::TransferError;
 use crate::transfers::export::{ExportTarget, export_torrent};
 use crate::transfers::held::unpack;
@@ -59,6 +60,13 @@ impl<'a> Driver<'a> {
                 ControlFlow::Continue(result) => state = State::after(result, self.request),
                 ControlFlow::Break(outcome) => return outcome,
             }
+            // A disk that goes away in the middle of a step shows as any kind of error.
+            if matches!(state, State::Finished(Err(_)))
+                && !self.stop.is_cancelled()
+                && let Err(TransferError::Away(cause)) = self.check_disks().await
+            {
+                state = State::WaitingForDisk(cause);
+            }
         }
     }
 
@@ -82,8 +90,9 @@ impl<'a> Driver<'a> {
             }
             State::Delivering(content) => StepResult::Delivered(self.deliver(content).await),
             State::WaitingForDatabase(outage) => {
-                StepResult::WaitedForDatabase(self.wait_for_database(outage).await)
+                StepResult::Waited(self.wait_for_database(outage).await)
             }
+            State::WaitingForDisk(cause) => StepResult::Waited(self.wait_for_disks(cause).await),
             State::Finished(outcome) => return ControlFlow::Break(outcome),
         })
     }
@@ -91,6 +100,23 @@ impl<'a> Driver<'a> {
     async fn lock_swarm(&mut self) -> Result<(), TransferError> {
         let swarm_lock = self.transfers.registry.swarm_lock(self.request.origin.info_hash());
         self.swarm_lock = self.unless_stopped(swarm_lock.acquire_owned()).await?.ok();
+        self.transfers.check_storage().await
+    }
+
+    /// Fails if the storage or the destination is away.
+    async fn check_disks(&self) -> Result<(), TransferError> {
+        self.transfers.check_storage().await?;
+        self.transfers.check_destination(self.request).await
+    }
+
+    async fn wait_for_disks(&self, mut cause: String) -> Result<(), TransferError> {
+        loop {
+            self.download.set_state_and_error(TransferState::Paused, Some(cause));
+            self.unless_stopped(tokio::time::sleep(POLL_INTERVAL)).await?;
+            let Err(TransferError::Away(now)) = self.check_disks().await else { break };
+            cause = now;
+        }
+        self.download.set_state_and_error(TransferState::Queued, None);
         Ok(())
     }
 
@@ -104,7 +130,7 @@ impl<'a> Driver<'a> {
         let dir = folders.resolve(&held.dir);
         let stop = self.stop.clone();
         let is_intact = blocking(move || {
-            FileStamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
+            stamps.are_unchanged(&metainfo, &dir)
                 || swarm::manifest(&metainfo, &dir, &stop)
                     .is_ok_and(|manifest| manifest.digest() == held.manifest)
         });
@@ -132,6 +158,8 @@ impl<'a> Driver<'a> {
         let Transfers { store, folders, registry, .. } = self.transfers;
         let hash = self.request.origin.info_hash();
         self.slot = self.unless_stopped(registry.slots.acquire()).await?.ok();
+        // The wait for a slot may have been long.
+        self.transfers.check_storage().await?;
         let mut complete = folders.inbox(&hash);
         if let Some((held, custody)) = store.content_state(&hash).await? {
             let dir = folders.resolve(&held.dir);
@@ -139,6 +167,7 @@ impl<'a> Driver<'a> {
             if dir == complete {
                 store.set_content_state(held, ContentState::Lost).await?;
             } else if is_lost_snapshot && self.request.is_whole() {
+                folders.begin_repair(&hash)?;
                 complete = dir;
             }
         }
@@ -165,6 +194,7 @@ impl<'a> Driver<'a> {
         goal.resume = request.resume.clone();
         goal.earlier = transfers.other_versions(origin).await?;
         goal.with_manifest = request.is_whole();
+        goal.with_attributes = request.is_whole() && origin.object().is_some();
         if let Some((lost, _)) = transfers.store.content_state(&hash).await? {
             let stored = Metainfo::from_info(lost.info).ok();
             let stored = stored.filter(|metainfo| origin.check(metainfo, None).is_ok());
@@ -277,27 +307,47 @@ impl<'a> Driver<'a> {
     }
 
     async fn deliver(&self, content: LocalContent) -> Result<PathBuf, TransferError> {
+        let Self { transfers, download, request, .. } = *self;
         let LocalContent { metainfo, dir, is_temporary } = content;
-        if let Some((signed, _)) = self.request.origin.object()
-            && self.request.is_whole()
+        let origin = &request.origin;
+        let mut target = ExportTarget::of(request);
+        if let Some(target) = target.as_mut().filter(|target| target.force) {
+            target.earlier = transfers.exported_versions(origin, &target.dir).await?;
+        }
+        if let Some((signed, _)) = origin.object()
+            && request.is_whole()
         {
             // The swarm's lock is still held, so the requested version is not pruned even if it is old.
-            self.transfers.supersede_older(&signed.record).await;
+            transfers.supersede_older(&signed.record).await;
         }
-        let Some(target) = ExportTarget::of(self.request) else {
-            return Ok(dir.join(metainfo.name()));
-        };
-        self.download.set_state_and_error(TransferState::Verifying, None);
-        let selected = swarm::select_files(&metainfo, &self.request.only)?;
-        let stop = self.stop.clone();
-        blocking(move || {
-            let path = export_torrent(&metainfo, selected.as_ref(), &dir, &target, &stop)?;
-            if is_temporary {
-                Folders::remove(&dir)?;
+        let Some(target) = target else { return Ok(dir.join(metainfo.name())) };
+        transfers.check_destination(request).await?;
+        download.set_state_and_error(TransferState::Verifying, None);
+        let selected = swarm::select_files(&metainfo, &request.only)?;
+        let is_whole_folder =
+            selected.is_none() && metainfo.files()[0].path != Path::new(metainfo.name());
+        let out = target.dir.clone();
+        let is_signed = origin.object().is_some();
+        let export = {
+            let metainfo = metainfo.clone();
+            let stop = self.stop.clone();
+            move || {
+                let attributes = metainfo.attributes().filter(|_| is_signed);
+                let remarks =
+                    export_torrent(&metainfo, selected.as_ref(), attributes, &dir, &target, &stop)?;
+                if is_temporary {
+                    Folders::remove(&dir)?;
+                }
+                Ok::<_, TransferError>(remarks)
             }
-            Ok(path)
-        })
-        .await
+        };
+        let remarks = blocking(export).await?;
+        // Without `force`, files of the version before may still be there for a later copy to remove.
+        if is_whole_folder && (request.force || remarks.is_empty()) {
+            transfers.note_export(origin, &metainfo, &out).await?;
+        }
+        download.status.send_modify(|status| status.remarks = remarks);
+        Ok(out.join(metainfo.name()))
     }
 
     async fn wait_for_database(&self, outage: StoreError) -> Result<(), TransferError> {
@@ -323,6 +373,7 @@ fn log_state(entered: &State) {
         State::WaitingForDatabase(error) => {
             tracing::warn!(state, %error, "download stalled: waiting for the database")
         }
+        State::WaitingForDisk(cause) => tracing::warn!(state, "download stalled: {cause}"),
         _ => tracing::debug!(state, "download changed state"),
     }
 }
@@ -331,8 +382,7 @@ fn log_state(entered: &State) {
 /// its good pieces are reused.
 fn reopen_as_partial(complete: &Path, partial: &Path) -> Result<(), FileError> {
     // The partial folder is empty if the node crashed just after moving the files out of it.
-    let _ = std::fs::remove_dir(partial);
-    if complete.exists() && !partial.exists() {
+    if complete.exists() && (std::fs::remove_dir(partial).is_ok() || !partial.exists()) {
         std::fs::rename(complete, partial).map_err(FileError::on("move", complete))?;
     }
     Folders::remove(complete)

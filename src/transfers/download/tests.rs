@@ -188,8 +188,8 @@ async fn a_database_outage_releases_all_permits_and_restarts_the_download() {
         assert!(matches!(state, State::WaitingForDatabase(_)));
         assert!(!state.keeps_swarm_lock() && !state.keeps_slot());
     }
-    assert!(matches!(fixture.after(StepResult::WaitedForDatabase(Ok(()))), State::Queued));
-    let gave_up = fixture.after(StepResult::WaitedForDatabase(Err(outage().into())));
+    assert!(matches!(fixture.after(StepResult::Waited(Ok(()))), State::Queued));
+    let gave_up = fixture.after(StepResult::Waited(Err(outage().into())));
     assert!(matches!(gave_up, State::Finished(Err(_))));
 }
 

@@ -93,11 +93,13 @@ impl Transfers {
         let name = file.name.clone();
         let target = ExportTarget::of(&download.request);
         let stop = stop.clone();
+        self.check_destination(&download.request).await?;
         blocking(move || {
             complete.finish(&dir.join(&name))?;
             Folders::remove(&partial_dir)?;
             let Some(target) = target else { return Ok(dir.join(name)) };
-            export_files(&name, vec![name.clone().into()], &dir, &target, &stop)
+            export_files(&name, vec![(name.as_ref(), None)], &dir, &target, &stop)?;
+            Ok(target.dir.join(name))
         })
         .await
     }

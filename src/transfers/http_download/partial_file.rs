@@ -31,7 +31,10 @@ impl PartialFile {
     pub fn open(dir: &Path) -> Result<Self, FileError> {
         let path = dir.join("data");
         let open = || {
-            fs::create_dir_all(dir)?;
+            // The folder above is missing if the storage is away.
+            if !dir.is_dir() {
+                fs::create_dir(dir)?;
+            }
             let file =
                 File::options().read(true).write(true).create(true).truncate(false).open(&path)?;
             io::Result::Ok((file.metadata()?.len(), file))

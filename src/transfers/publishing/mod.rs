@@ -2,12 +2,15 @@
 //!
 //! The consumer-only build leaves this module out.
 
+mod exclusions;
+mod names;
 mod parcel;
 mod snapshot;
 
 use axep_core::object::{Content, InfoHash};
 use axep_core::tasks::{blocking, lock};
 use axep_store::{ContentState, Folders, HeldContent, StoreError};
+pub use exclusions::{Exclusions, FileOptions, Patterns, is_litter};
 pub use snapshot::{Snapshot, SnapshotOptions};
 
 use super::Transfers;
@@ -36,6 +39,8 @@ impl Transfers {
     /// With `delete`, its snapshot is removed.
     pub async fn withdraw(&self, hash: InfoHash, delete: bool) -> Result<(), TransferError> {
         let known = self.store.content_state(&hash).await?;
+        // Files on storage that is away stay known, so that they can be deleted later.
+        let delete = delete && self.check_storage().await.is_ok();
         let is_in_inbox = |(held, _): &(HeldContent, _)| {
             self.folders.resolve(&held.dir) == self.folders.inbox(&hash)
         };

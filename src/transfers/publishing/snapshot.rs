@@ -3,23 +3,30 @@
 use std::path::{Path, PathBuf};
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{CreateOptions, FileStamps, Metainfo};
+use axep_bittorrent::swarm::{CreateOptions, FileStamps, Metainfo, PackageOptions};
 use axep_core::cbor;
 use axep_core::object::{Content, Digest, ExternalSwarm, ObjectKey};
 use axep_core::tasks::blocking;
-use axep_store::{FileError, Folders, HeldContent, copy_files};
+use axep_store::{Collection, FileError, Folders, HeldContent};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use crate::transfers::Transfers;
+use super::Exclusions;
+use super::names::check_names;
+use crate::checksums::Checksums;
 use crate::transfers::error::TransferError;
 use crate::transfers::held::{leads_of, stored_leads, unpack};
+use crate::transfers::remarks::listed;
+use crate::transfers::{Transfers, copy_tree};
 
 /// How content is to be offered.
 #[derive(Clone, Debug, Default)]
 pub struct SnapshotOptions {
     /// Whether the files are seeded from where they are, without a copy.
     pub in_place: bool,
+    pub exclusions: Exclusions,
+    /// Whether the checksums that the package carries go unverified.
+    pub skips_checksums: bool,
     /// Whether only named members may download it, so that it must never reuse a public swarm.
     pub restricted: bool,
     /// The `HOST:PORT`s of the public trackers. If there are any, outsiders may download it too.
@@ -34,6 +41,8 @@ pub struct Snapshot {
     pub content: Content,
     /// The path of its largest file, which best indicates the media type.
     pub largest: PathBuf,
+    /// What was left out, and what receivers may not be able to store.
+    pub remarks: Vec<String>,
     location: ContentLocation,
 }
 
@@ -77,8 +86,8 @@ fn match_downloaded(
             swarm::manifest(&metainfo, at, stop).is_ok_and(|m| m.digest() == held.manifest)
         };
         if dir == folders.inbox(&held.info_hash)
-            && FileStamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
-            && swarm::list_files(path)?.len() == metainfo.files().len()
+            && stamps.are_unchanged(&metainfo, &dir)
+            && swarm::walk(path, &|_| false, stop)?.files().count() == metainfo.files().len()
             && path.parent().is_some_and(|parent| parent == dir || is_same(parent))
         {
             let outside = stored_leads(&held)?.map(|leads| ExternalSwarm {
@@ -88,6 +97,7 @@ fn match_downloaded(
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
                 largest: largest(&metainfo),
+                remarks: Vec::new(),
                 location: ContentLocation::Held(held),
             }));
         }
@@ -100,6 +110,7 @@ fn create_snapshot(
     path: &Path,
     options: SnapshotOptions,
     source: String,
+    previous: Option<&Metainfo>,
     stop: &CancellationToken,
 ) -> Result<Snapshot, TransferError> {
     let exposes_home = || TransferError::ExposesHome(path.to_owned());
@@ -113,13 +124,34 @@ fn create_snapshot(
         piece_length: None,
         with_manifest: true,
     };
-    let staged = (!options.in_place).then(|| folders.new_staging_dir()).transpose()?;
-    if let Some(staged) = &staged {
-        copy_files(&swarm::list_files(path)?, parent, staged.path(), stop)?;
+    let exclusions = &options.exclusions;
+    let exclude = |path: &Path| exclusions.has_pattern_for(path) || exclusions.is_litter(path);
+    let mut tree = swarm::walk(path, &exclude, stop)?;
+    let mut checksums = Checksums::default();
+    if !options.skips_checksums {
+        checksums = Checksums::read(parent, tree.files()).map_err(TransferError::Package)?;
     }
+    // Without the litter that its checksums list, a package would not verify at the receiver.
+    let exclude = |path: &Path| {
+        exclusions.has_pattern_for(path) || exclusions.is_litter(path) && !checksums.covers(path)
+    };
+    if !tree.left_out.iter().all(|path| exclude(path)) {
+        tree = swarm::walk(path, &exclude, stop)?;
+    }
+    let mut remarks = check_names(&tree).map_err(TransferError::Package)?;
+    let litter = Vec::from_iter(tree.left_out.iter().filter(|it| !exclusions.has_pattern_for(it)));
+    remarks.extend(listed(&litter).map(|paths| format!("system files were left out: {paths}")));
+
+    let staged = (!options.in_place).then(|| folders.new_snapshot_dir()).transpose()?;
     let dir = staged.as_ref().map_or(parent, TempDir::path);
+    if staged.is_some() {
+        copy_tree(&tree, parent, dir, stop)?;
+        tree = tree.copied_to(dir)?;
+    }
+    let package = PackageOptions { exclude: &exclude, previous, is_in_place: options.in_place };
     let swarm::CreatedTorrent { metainfo, manifest, stamps } =
-        swarm::create(&dir.join(name), &recipe, stop)?;
+        swarm::create_package(&dir.join(name), &tree, &recipe, package, stop)?;
+    remarks.extend(checksums.verify(dir, &manifest, stop).map_err(TransferError::Package)?);
     // Naming each tracker's UDP side too would have clients announce twice, and be counted twice.
     let tier = |at: &String| vec![format!("http://{at}/announce")];
     let outside = (!recipe.private).then(|| ExternalSwarm {
@@ -136,7 +168,7 @@ fn create_snapshot(
         Some(staged) => ContentLocation::Staged(staged, metainfo, stamps),
         None => ContentLocation::Original(parent.to_owned(), metainfo, stamps),
     };
-    Ok(Snapshot { content, largest, location })
+    Ok(Snapshot { content, largest, remarks, location })
 }
 
 impl Transfers {
@@ -148,6 +180,9 @@ impl Transfers {
         path: PathBuf,
         options: SnapshotOptions,
     ) -> Result<Snapshot, TransferError> {
+        if !options.in_place {
+            self.check_storage().await?;
+        }
         let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let mut downloaded = self.store.public_contents(&name).await?;
@@ -156,14 +191,26 @@ impl Transfers {
         }
         // With the object named in the torrent, no two objects share a snapshot.
         let source = format!("{}/{}", object.member, object.axoid);
+        let previous = self.last_torrent(object).await?;
         let folders = self.folders.clone();
         let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
         blocking(move || match match_downloaded(&folders, &path, downloaded, &stop)? {
             Some(known) => Ok(known),
-            None => create_snapshot(&folders, &path, options, source, &stop),
+            None => create_snapshot(&folders, &path, options, source, previous.as_ref(), &stop),
         })
         .await
+    }
+
+    /// The torrent of the last version of one of this member's objects that had files.
+    async fn last_torrent(&self, object: &ObjectKey) -> Result<Option<Metainfo>, TransferError> {
+        let history = self.store.versions(Collection::Published, object).await?;
+        let Some(content) = history.into_iter().rev().find_map(|signed| signed.record.content)
+        else {
+            return Ok(None);
+        };
+        let held = self.store.content_state(&content.info_hash).await?;
+        Ok(held.and_then(|(held, _)| Metainfo::from_info(held.info).ok()))
     }
 
     /// Moves a snapshot to its permanent folder, unless an intact copy is already there, and returns
@@ -178,8 +225,8 @@ impl Transfers {
             let snapshot_dir = folders.published(&content.info_hash);
             let leads = leads_of(&content).as_ref().map(cbor::encode);
             let is_intact = |held: &HeldContent| {
-                let same = |(metainfo, stamps)| {
-                    FileStamps::read(&metainfo, &snapshot_dir).is_ok_and(|s| s == stamps)
+                let same = |(metainfo, stamps): (_, FileStamps)| {
+                    stamps.are_unchanged(&metainfo, &snapshot_dir)
                 };
                 folders.resolve(&held.dir) == snapshot_dir && unpack(held).is_ok_and(same)
             };

@@ -90,6 +90,8 @@ pub struct EngineContext {
     /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
+    /// Signalled when a torrent has failed.
+    pub failed: tokio::sync::Notify,
     pub tasks: TaskTracker,
     pub stop: CancellationToken,
 }
@@ -104,6 +106,7 @@ impl EngineContext {
                 PEER_ID_PREFIX.get(at).copied().unwrap_or_else(|| rng.sample(Alphanumeric))
             }),
             admit: settings.admit,
+            failed: tokio::sync::Notify::new(),
             observer: OnceLock::new(),
             upload_limit: RateLimiter::new(settings.upload_limit, now),
             download_limit: RateLimiter::new(settings.download_limit, now),

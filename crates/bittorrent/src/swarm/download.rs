@@ -44,7 +44,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
 pub struct DownloadParams {
     /// The torrent's info-hash.
     pub info_hash: InfoHash,
-    /// The data goes to `dir/NAME`.
+    /// The data goes to `dir/NAME`. The folder above `dir` has to exist.
     pub dir: PathBuf,
     /// The SHA-256 that an info dictionary from a peer must have.
     pub info_digest: Option<Digest>,
@@ -60,6 +60,8 @@ pub struct DownloadParams {
     pub earlier: Vec<EarlierVersion>,
     /// Whether [`Torrent::manifest`](super::Torrent::manifest) is to be prepared along the way.
     pub with_manifest: bool,
+    /// Whether the files get the torrent's [attributes](Metainfo::attributes).
+    pub with_attributes: bool,
 }
 
 impl DownloadParams {
@@ -74,6 +76,7 @@ impl DownloadParams {
             resume: None,
             earlier: Vec::new(),
             with_manifest: false,
+            with_attributes: false,
         }
     }
 }
@@ -126,6 +129,7 @@ async fn download(torrent: &Arc<TorrentShared>, goal: DownloadParams) -> Result<
             flush: Notify::new(),
             gained: Notify::new(),
             to_digest: goal.with_manifest.then(Notify::new),
+            with_attributes: goal.with_attributes,
             done: torrent.stop.child_token(),
         });
         let error = match attempt.attempt(torrent).await {
@@ -181,6 +185,7 @@ struct WriteAttempt {
     flush: Notify,
     gained: Notify,
     to_digest: Option<Notify>,
+    with_attributes: bool,
     /// Cancelled when the last piece is stored, a step fails, or the torrent stops.
     done: CancellationToken,
 }
@@ -202,7 +207,10 @@ impl WriteAttempt {
         torrent.session().broadcast_haves();
         outcomes.into_iter().collect::<Result<(), _>>()?;
         check_cancelled(&torrent.stop)?;
-        self.on_thread(torrent, |attempt, torrent| attempt.storage.finish(&torrent.stop)).await
+        self.on_thread(torrent, |attempt, torrent| {
+            attempt.storage.finish(attempt.with_attributes, &torrent.stop)
+        })
+        .await
     }
 
     async fn announce_pieces(&self, torrent: &TorrentShared) -> Infallible {

@@ -173,6 +173,14 @@ impl Engine {
             .collect()
     }
 
+    /// Waits until a torrent has failed since the last call, and returns all that have failed.
+    pub async fn next_failures(&self) -> Vec<InfoHash> {
+        self.context.failed.notified().await;
+        let all = Vec::from_iter(lock(&self.torrents).values().cloned());
+        let failed = all.iter().filter(|torrent| torrent.session().failure().is_some());
+        failed.map(|torrent| torrent.info_hash).collect()
+    }
+
     /// Sets the function that is called when a peer is served or refused, unless one is set
     /// already. It must not block.
     pub fn set_access_observer(&self, observer: AccessObserver) {

@@ -174,6 +174,7 @@ impl TorrentShared {
             tracing::warn!(info_hash = %self.info_hash, %reason, "transfer failed");
             self.session().fail(TorrentError::Failed(reason));
             self.shut_down();
+            self.engine.failed.notify_one();
         }
     }
 

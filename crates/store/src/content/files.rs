@@ -1,13 +1,8 @@
 //! File operations whose errors name the file, and whose results survive a crash.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-
-use tokio_util::sync::CancellationToken;
-
-/// A copy checks for cancellation after this many bytes.
-const COPY_STEP_BYTES: u64 = 64 << 20;
 
 /// A file operation that failed.
 #[derive(Debug, thiserror::Error)]
@@ -33,54 +28,6 @@ impl FileError {
     pub fn is_full(&self) -> bool {
         matches!(self.cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
     }
-}
-
-/// Copies `files`, which are relative paths, from one folder into another, and syncs the copies.
-/// Where the file system supports it, a copy is a reflink that shares the original's blocks.
-pub fn copy_files(
-    files: &[PathBuf],
-    from: &Path,
-    to: &Path,
-    stop: &CancellationToken,
-) -> Result<(), FileError> {
-    let mut folders = std::collections::BTreeSet::new();
-    for file in files {
-        let source = from.join(file);
-        let target = to.join(file);
-        if let Some(parent) = target.parent().filter(|parent| !folders.contains(*parent)) {
-            fs::create_dir_all(parent).map_err(FileError::on("create", parent))?;
-            folders
-                .extend(parent.ancestors().take_while(|p| p.starts_with(to)).map(Path::to_owned));
-        }
-        copy_file(&source, &target, stop)?;
-    }
-    folders.iter().try_for_each(|folder| sync_folder(folder))
-}
-
-fn copy_file(source: &Path, target: &Path, stop: &CancellationToken) -> Result<(), FileError> {
-    let original = File::open(source).map_err(FileError::on("read", source))?;
-    let stamp = || original.metadata().and_then(|about| Ok((about.len(), about.modified()?)));
-    let copy = || {
-        let before = stamp()?;
-        let copy = if reflink_copy::reflink(source, target).is_ok() {
-            // Windows syncs only through a handle that may write.
-            File::options().read(true).write(cfg!(windows)).open(target)?
-        } else {
-            let mut copy = File::create(target)?;
-            while !stop.is_cancelled()
-                && io::copy(&mut (&original).take(COPY_STEP_BYTES), &mut copy)? > 0
-            {}
-            copy
-        };
-        if stop.is_cancelled() {
-            return Err(io::Error::other("the copy was cancelled"));
-        }
-        if stamp()? != before {
-            return Err(io::Error::other("it changed during the copy; wait until it is complete"));
-        }
-        copy.sync_all()
-    };
-    copy().map_err(FileError::on("copy", source))
 }
 
 /// Creates a file that must not exist yet. On Unix it has mode 0600 from the start.

@@ -3,5 +3,5 @@
 mod files;
 mod folders;
 
-pub use files::{FileError, copy_files, create_private, same_bytes, sync_folder};
-pub use folders::Folders;
+pub use files::{FileError, create_private, same_bytes, sync_folder};
+pub use folders::{Folders, StorageAway};

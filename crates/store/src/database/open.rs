@@ -33,6 +33,8 @@ impl Store {
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
+            // On macOS, a plain fsync leaves the data in the drive's cache. Others ignore this.
+            .pragma("fullfsync", "ON")
             .busy_timeout(Duration::from_secs(30));
         let pool = |size| {
             SqlitePoolOptions::new()

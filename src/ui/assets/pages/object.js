@@ -1,6 +1,6 @@
 // The page of one object: its metadata, its publisher, its sources and its files.
 
-import { apiPath, get, post, remove } from "../api.js";
+import { apiPath, get, post, remove, save } from "../api.js";
 import { fill, h, navigate, pageUrl } from "../dom.js";
 import { DUBLIN_CORE } from "../fields.js";
 import { count, joinWithDots, label, size, timestamp } from "../format.js";
@@ -70,7 +70,34 @@ function filesOf(it, previewArea) {
   get(apiPath`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) =>
     fill(list, notice(error.message)),
   );
-  return card("Files", list);
+  const saveChecksums = (/** @type {string} */ format) => async () => {
+    const { text } = await post("manifests", { id: it.axoid, from: it.publisher, format });
+    await save(new Response(text), `${it.filename}.${format}`);
+  };
+  const checksums = [
+    button("Save SHA-256 sums", saveChecksums("sha256"), "slim"),
+    button("Save an ASC MHL", saveChecksums("mhl"), "slim"),
+  ];
+  return card("Files", list, it.path && may("publish") && h("div", "row", checksums));
+}
+
+/**
+ * A button that lists what the newest version has changed.
+ * @param {Details} it @returns {HTMLElement}
+ */
+function changesOf(it) {
+  const compare = async () => {
+    /** @type {Record<string, string[]>} */
+    const diff = await get(apiPath`objects/${it.axoid}/diff`, { from: it.publisher });
+    const rows = ["added", "changed", "removed"].flatMap((how) => diff[how].map((path) => [path, how]));
+    fill(
+      content,
+      rows.length > 0 ? table(["File", "Change"], rows.slice(0, FILES_SHOWN)) : h("p", "soft", "No file has changed."),
+      rows.length > FILES_SHOWN && h("p", "soft small", `And ${count(rows.length - FILES_SHOWN)} more.`),
+    );
+  };
+  const content = h("div", "stack", h("div", "row", button(`Compare with version ${it.version - 1}`, compare, "slim")));
+  return content;
 }
 
 /** @param {Details} it @param {Following | undefined} followed @param {boolean} needsLicence @returns {Child} */
@@ -256,7 +283,7 @@ export async function object({ parts, params, signal }) {
           ]),
           h("code", "soft", it.axoid),
         ),
-        card("Versions", h("ol", "stack tight", versions)),
+        card("Versions", h("ol", "stack tight", versions), it.version > 1 && !noFiles && changesOf(it)),
       ),
     ),
   ];

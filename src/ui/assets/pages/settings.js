@@ -2,12 +2,36 @@
 
 import { apiPath, get, post, request, save } from "../api.js";
 import { fill, h } from "../dom.js";
-import { timestamp } from "../format.js";
+import { size, timestamp } from "../format.js";
+import { objectUrl } from "../hits.js";
 import { live } from "../live.js";
 import { badge, button, card, facts, form, heading, notice, prose, submit, table, toast } from "../widgets.js";
 
 /** @type {Record<string, string>} */
 const TONES = { ok: "good", warning: "warn", problem: "bad" };
+
+/** The card that says what takes the space. Measuring that reads every folder, so it waits for a click. */
+function storageCard() {
+  const measure = async () => {
+    const it = /** @type {StorageUse} */ (await get("storage"));
+    const sizes = facts([
+      ["Folder", it.path],
+      ["Published", size(it.published)],
+      ["Inbox", size(it.inbox)],
+      ["Encrypted deliveries", size(it.parcels)],
+      ["Unfinished", size(it.unfinished)],
+      ["Free", size(it.free)],
+    ]);
+    const rows = it.largest.map(({ name, axoid, version, size: bytes }) => [
+      axoid ? h("a", { href: objectUrl({ axoid, publisher: null }) }, name) : name,
+      version,
+      size(bytes),
+    ]);
+    fill(content, sizes, rows.length > 0 && table(["Largest", "#Version", "#Size"], rows));
+  };
+  const content = h("div", "stack", h("div", "row", button("Show what takes the space", measure)));
+  return card("Storage", content);
+}
 
 /** @param {Setting} it @param {(all: Setting[]) => void} saved @returns {HTMLElement} */
 function setting(it, saved) {
@@ -84,6 +108,7 @@ export async function settings() {
       ]),
       checks,
     ),
+    storageCard(),
     card(
       "Configuration",
       h(

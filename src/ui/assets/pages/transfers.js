@@ -83,7 +83,10 @@ function progressView(first, cancelled) {
         isIncomplete && it.state === "downloading" && it.seconds_left !== null && `${duration(it.seconds_left)} left`,
       ]),
     );
-    fill(errorBox, it.error && notice(it.error));
+    fill(
+      errorBox,
+      [it.error, ...(it.remarks ?? [])].map((text) => text && notice(text)),
+    );
   };
   update(it);
   return {

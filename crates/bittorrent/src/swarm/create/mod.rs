@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::bencode::{put_bytes, put_entry};
 use crate::swarm::create::hashing::{Hashes, hash};
-use crate::swarm::create::walk::{CreateError, WalkedFile, ensure_unchanged, walk};
+use crate::swarm::create::walk::{CreateError, Exclude, Tree, WalkedFile, ensure_unchanged, walk};
+use crate::swarm::metainfo::attributes::Attributes;
 use crate::swarm::metainfo::layout::{BLOCK, Layout};
 use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
 use crate::swarm::storage::stamps::FileStamps;
@@ -41,10 +42,46 @@ pub struct CreatedTorrent {
     pub stamps: FileStamps,
 }
 
-/// Hashes a file or folder. Blocks.
+/// The further options for a torrent that has [`Attributes`].
+#[derive(Clone, Copy)]
+pub struct PackageOptions<'a> {
+    /// What is left out.
+    pub exclude: Exclude<'a>,
+    /// The result is this torrent if only modification times differ from it.
+    pub previous: Option<&'a Metainfo>,
+    /// Whether the stamps are strict, because others may edit the files.
+    pub is_in_place: bool,
+}
+
+/// Hashes a file or folder into a plain torrent. Blocks.
 pub fn create(
     path: &Path,
     recipe: &CreateOptions,
+    stop: &CancellationToken,
+) -> Result<CreatedTorrent, CreateError> {
+    let tree = walk(path, &|_| false, stop)?;
+    if let Some(link) = tree.attributes.links.first() {
+        return Err(CreateError::Symlink(path.with_file_name(&link.path)));
+    }
+    create_from(path, &tree, recipe, None, stop)
+}
+
+/// Hashes the `tree` that [`walk()`] has found at `path` into a torrent with attributes. Blocks.
+pub fn create_package(
+    path: &Path,
+    tree: &Tree,
+    recipe: &CreateOptions,
+    package: PackageOptions,
+    stop: &CancellationToken,
+) -> Result<CreatedTorrent, CreateError> {
+    create_from(path, tree, recipe, Some(package), stop)
+}
+
+fn create_from(
+    path: &Path,
+    Tree { files, attributes, .. }: &Tree,
+    recipe: &CreateOptions,
+    package: Option<PackageOptions>,
     stop: &CancellationToken,
 ) -> Result<CreatedTorrent, CreateError> {
     if let Some(length) = recipe.piece_length
@@ -52,27 +89,45 @@ pub fn create(
     {
         return Err(CreateError::PieceLength(length));
     }
-    let files = walk(path, stop)?;
     let size = files.iter().fold(0u64, |sum, file| sum.saturating_add(file.stamp.size));
     let piece_length = recipe.piece_length.unwrap_or_else(|| piece_length(size));
     let Hashes { pieces, sums, digests } =
-        hash(&files, Layout { size, piece_length }, recipe.with_manifest, stop)?;
-    ensure_unchanged(path, &files, stop)?;
+        hash(files, Layout { size, piece_length }, recipe.with_manifest, stop)?;
+    ensure_unchanged(path, files, package.map_or(&|_| false, |it| it.exclude), stop)?;
 
-    let mut info = encode(&files, piece_length, &pieces, recipe);
+    let mut info = encode(files, piece_length, &pieces, recipe);
+    let entry = if package.is_some() { attributes.encode() } else { Vec::new() };
     if recipe.with_manifest {
-        add_manifest(&mut info, &digests, &sums);
+        add_manifest(&mut info, &digests, &sums, MAX_INFO_BYTES.saturating_sub(entry.len()));
     }
-    let metainfo = Metainfo::from_info(info.into())
-        .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?;
+    let previous = package.and_then(|package| package.previous);
+    let metainfo = match previous.filter(|previous| is_same_package(previous, &info, attributes)) {
+        Some(previous) => previous.clone(),
+        None => {
+            info.splice(1..1, entry);
+            Metainfo::from_info(info.into())
+                .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?
+        }
+    };
     let listed = metainfo.files().iter().zip(digests).map(|(file, sha256)| ManifestFile {
         path: file.portable_path(),
         size: file.size,
         sha256,
     });
     let manifest = Manifest(listed.collect());
-    let stamps = FileStamps(files.iter().map(|file| file.stamp).collect());
-    Ok(CreatedTorrent { metainfo, manifest, stamps })
+    let is_strict = package.is_some_and(|package| package.is_in_place);
+    let stamp = |file: &WalkedFile| if is_strict { file.stamp } else { file.stamp.lenient() };
+    Ok(CreatedTorrent { metainfo, manifest, stamps: FileStamps(files.iter().map(stamp).collect()) })
+}
+
+/// Whether `previous` is `info` with these attributes, apart from their times. A torrent from before
+/// attributes existed stays valid too, unless there are links now.
+fn is_same_package(previous: &Metainfo, info: &[u8], attributes: &Attributes) -> bool {
+    let Some(before) = previous.attributes() else {
+        return attributes.links.is_empty() && previous.info_bytes() == info;
+    };
+    attributes.has_structure_of(before)
+        && previous.info_bytes().get(1 + before.encode().len()..) == info.get(1..)
 }
 
 /// Aims at about a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small,
@@ -123,8 +178,8 @@ fn encode(
     out
 }
 
-/// Makes the manifest the first entry of `info`, unless that would grow too large for any peer.
-fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8]) {
+/// Makes the manifest the first entry of `info`, unless that would then be longer than `limit`.
+fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8], limit: usize) {
     let mut entry = Vec::new();
     put_bytes(&mut entry, MANIFEST_KEY.as_bytes());
     entry.extend(b"d6:sha256");
@@ -132,7 +187,7 @@ fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8]) {
     entry.extend(b"4:sums");
     put_bytes(&mut entry, sums);
     entry.push(b'e');
-    if info.len() + entry.len() <= MAX_INFO_BYTES {
+    if info.len() + entry.len() <= limit {
         info.splice(1..1, entry);
     }
 }
@@ -156,10 +211,10 @@ mod tests {
         let stop = CancellationToken::new();
         for (name, content) in [("b", "x"), ("b", "much longer"), ("a", "new")] {
             fs::write(dir.path().join("b"), "before").unwrap();
-            let files = walk(dir.path(), &stop).unwrap();
+            let files = walk(dir.path(), &|_| false, &stop).unwrap().files;
             fs::write(dir.path().join(name), content).unwrap();
             let result = hash(&files, Layout { size: 6, piece_length: BLOCK }, false, &stop)
-                .and_then(|_| ensure_unchanged(dir.path(), &files, &stop));
+                .and_then(|_| ensure_unchanged(dir.path(), &files, &|_| false, &stop));
             assert!(matches!(result, Err(CreateError::Changed(path)) if path.ends_with(name)));
         }
     }

@@ -4,6 +4,7 @@
 //! The submodules hold what derives from it: the layout of pieces, sets of pieces, file selections,
 //! `.torrent` files and magnet links.
 
+pub mod attributes;
 pub mod bitfield;
 pub mod layout;
 pub mod magnet;
@@ -21,6 +22,7 @@ use axep_core::object::{Axoid, InfoHash, piece_hash};
 use bytes::Bytes;
 
 use crate::bencode::Value;
+use crate::swarm::metainfo::attributes::{ATTRIBUTES_KEY, Attributes};
 use crate::swarm::metainfo::layout::Layout;
 use crate::swarm::metainfo::rolling_checksum::WORD;
 
@@ -36,7 +38,7 @@ const MAX_FILES: usize = 250_000;
 const MAX_NAME_BYTES: usize = 1020;
 const HASH_BYTES: usize = 20;
 const DIGEST_BYTES: usize = 32;
-/// The key of the files' digests and the pieces' rolling checksums. It sorts before every other.
+/// The key of the files' digests and the pieces' rolling checksums. It sorts before those of BEP 3.
 pub const MANIFEST_KEY: &str = "axep manifest";
 
 /// A parsed and validated info dictionary. Cheap to clone.
@@ -57,6 +59,7 @@ struct Info {
     file_digests: Bytes,
     piece_sums: Bytes,
     files: Vec<FileEntry>,
+    attributes: Option<Attributes>,
 }
 
 /// One file of a torrent.
@@ -101,6 +104,9 @@ pub enum MetainfoError {
     /// A path is listed twice, or as both a file and a folder.
     #[error("the metainfo uses the path {} more than once", .0.display())]
     Clash(PathBuf),
+    /// A symbolic link could lead out of the torrent's folder.
+    #[error("the link {} leads outside its folder", .0.display())]
+    LinkLeadsOutside(PathBuf),
 }
 
 impl Metainfo {
@@ -135,7 +141,9 @@ impl Metainfo {
         } else {
             0
         };
+        let attributes = info.get(ATTRIBUTES_KEY).map(|it| Attributes::decode(it, name, &files));
         Ok(Self(Arc::new(Info {
+            attributes: attributes.transpose()?,
             file_digests: listed("sha256", files.len() * DIGEST_BYTES),
             piece_sums: listed("sums", summed * WORD),
             hash: InfoHash::of(&bytes),
@@ -196,6 +204,11 @@ impl Metainfo {
         &self.0.files
     }
 
+    /// The files' attributes, the empty folders and the links, if the torrent has that entry.
+    pub fn attributes(&self) -> Option<&Attributes> {
+        self.0.attributes.as_ref()
+    }
+
     pub(crate) fn layout(&self) -> Layout {
         self.0.layout
     }
@@ -207,7 +220,7 @@ impl Metainfo {
     }
 
     /// The SHA-256 that the manifest gives for a file.
-    pub(crate) fn file_digest(&self, file: usize) -> Option<&[u8]> {
+    pub fn file_digest(&self, file: usize) -> Option<&[u8]> {
         self.0.file_digests.chunks_exact(DIGEST_BYTES).nth(file)
     }
 
@@ -247,7 +260,7 @@ impl fmt::Debug for Metainfo {
 impl FileEntry {
     /// The path as a manifest spells it, the same on every system.
     pub fn portable_path(&self) -> String {
-        self.path.iter().map(|name| name.to_string_lossy()).collect::<Vec<_>>().join("/")
+        attributes::portable(&self.path)
     }
 }
 
@@ -309,12 +322,18 @@ fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), Meta
     if files.is_empty() || info.get("length").is_some() {
         return Err(MetainfoError::Field("files"));
     }
+    check_clashes(files.iter().map(|file| file.path.as_path()))?;
+    Ok((files, end))
+}
+
+/// Fails if a path is there twice, or lies below another.
+fn check_clashes<'a>(paths: impl Iterator<Item = &'a Path>) -> Result<(), MetainfoError> {
     // Paths sort by component, so whatever lies below a path follows it directly.
-    let mut paths: Vec<&Path> = files.iter().map(|file| file.path.as_path()).collect();
+    let mut paths = Vec::from_iter(paths);
     paths.sort_unstable();
     match paths.windows(2).find(|pair| pair[1].starts_with(pair[0])) {
         Some(pair) => Err(MetainfoError::Clash(pair[0].to_owned())),
-        None => Ok((files, end)),
+        None => Ok(()),
     }
 }
 
@@ -332,8 +351,9 @@ pub fn safe_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
     })
 }
 
-/// Separators, drive letters, streams, devices, and endings that Windows silently drops.
-fn is_reserved_on_windows(name: &str) -> bool {
+/// Whether Windows cannot hold a name: separators, drive letters, streams, devices, and endings that
+/// it silently drops.
+pub fn is_reserved_on_windows(name: &str) -> bool {
     let stem = name.split('.').next().unwrap_or(name).trim_end().to_ascii_uppercase();
     let port = stem.strip_prefix("COM").or_else(|| stem.strip_prefix("LPT"));
     name.contains(|c: char| c < ' ' || r#"\:*?"<>|"#.contains(c))

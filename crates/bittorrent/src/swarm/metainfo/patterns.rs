@@ -1,4 +1,4 @@
-//! Choosing files within a torrent by number or by glob.
+//! Choosing files within a torrent by number, by path or by glob.
 
 use std::collections::BTreeSet;
 
@@ -9,8 +9,8 @@ use crate::swarm::{FileEntry, Metainfo};
 /// A pattern that matches no file.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0:?} matches none of the torrent's {1} files: give a number from 1, a path, or a glob such \
-     as *.mkv"
+    "{0:?} matches none of the torrent's {1} files: give a number from 1, a file or folder, or a \
+     glob such as *.mkv"
 )]
 pub struct NoSuchFile(String, usize);
 
@@ -40,7 +40,12 @@ fn pick(paths: &[String], pattern: &str) -> Vec<usize> {
     }
     let glob = Pattern::new(pattern).ok();
     // Names with brackets are common, so the text also stands for itself.
-    let fits = |path: &str| path == pattern || glob.as_ref().is_some_and(|glob| glob.matches(path));
+    let folder = format!("{}/", pattern.trim_end_matches('/'));
+    let fits = |path: &str| {
+        path == pattern
+            || path.starts_with(&folder)
+            || glob.as_ref().is_some_and(|glob| glob.matches(path))
+    };
     let is_picked =
         |path: &str| fits(path) || path.split_once('/').is_some_and(|(_, rest)| fits(rest));
     (0..paths.len()).filter(|index| is_picked(&paths[*index])).collect()
@@ -57,7 +62,10 @@ mod tests {
         assert_eq!(pick(&paths, "*.srt"), [1, 2]);
         assert_eq!(pick(&paths, "top/subs/b*"), [2]);
         assert_eq!(pick(&paths, "subs/a [en].srt"), [1]);
-        for nothing in ["0", "4", "*.txt", "["] {
+        for folder in ["subs", "subs/", "top/subs"] {
+            assert_eq!(pick(&paths, folder), [1, 2]);
+        }
+        for nothing in ["0", "4", "*.txt", "[", "sub"] {
             assert!(pick(&paths, nothing).is_empty(), "{nothing}");
         }
     }

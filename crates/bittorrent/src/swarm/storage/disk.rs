@@ -244,10 +244,12 @@ pub fn sync_folder(path: &Path) -> Result<(), StorageError> {
     Ok(())
 }
 
-/// Calls `syncfs`. Linux reports its failures only from 5.8 on, and only local file systems are
+/// Calls `syncfs`, and returns whether all that was written since `file` was opened is durable.
+///
+/// Linux reports its failures only from 5.8 on, and only local file systems are
 /// sure to honour it.
 #[cfg(target_os = "linux")]
-fn sync_file_system(file: &File) -> bool {
+pub fn sync_file_system(file: &File) -> bool {
     const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let mut numbers = release.split('.').map(|number| number.parse::<u32>().ok());
@@ -257,8 +259,9 @@ fn sync_file_system(file: &File) -> bool {
         && rustix::fs::syncfs(file).is_ok()
 }
 
+/// Only Linux can sync a whole file system, so this returns `false`.
 #[cfg(not(target_os = "linux"))]
-fn sync_file_system(_: &File) -> bool {
+pub fn sync_file_system(_: &File) -> bool {
     false
 }
 

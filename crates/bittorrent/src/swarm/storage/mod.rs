@@ -3,6 +3,7 @@
 //! This file writes pieces and makes them durable, and `reader` reads them back. `resume`, `reuse`
 //! and `verify` examine data that is already on disk.
 
+mod attributes;
 pub mod disk;
 pub mod manifest;
 pub mod parallel_hash;
@@ -14,7 +15,7 @@ pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -35,7 +36,9 @@ use crate::swarm::storage::stamps::{FileStamps, Stamp, WatchedFiles};
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
 /// From this many files on, syncing their whole file system is quicker than syncing each.
-const MANY_FILES: usize = 256;
+pub const MANY_FILES: usize = 256;
+/// Fewer zeros than this fill no block of a disk.
+const MIN_HOLE_BYTES: usize = 4096;
 
 /// The files of one torrent.
 pub struct Storage {
@@ -126,7 +129,15 @@ impl Storage {
 
     fn open(&self, dir: &Path, index: usize, mode: OpenMode) -> Result<OpenedFile, StorageError> {
         let path = dir.join(&self.metainfo().files()[index].path);
-        let file = self.open.get(FileKey { storage: self.id, file: index, mode }, &path)?;
+        let key = FileKey { storage: self.id, file: index, mode };
+        // If the disk has been unmounted, its folders must not be created at the mount point.
+        if mode == OpenMode::Write
+            && self.open.if_open(key).is_none()
+            && let Some(above) = dir.parent().filter(|above| !above.as_os_str().is_empty())
+        {
+            fs::metadata(above).map_err(failed("write to", above))?;
+        }
+        let file = self.open.get(key, &path)?;
         Ok(OpenedFile { index, path, file })
     }
 
@@ -177,7 +188,13 @@ impl Storage {
                     self.folder.get_or_init(|| File::open(&*dir).ok().into());
                 }
                 let _guard = self.write_lock(span.file);
-                let write = || self.disk().write(&file, &data[span.within], span.offset);
+                let data = &data[span.within];
+                let write = || {
+                    if self.leave_hole(&dir, span.file, &file, data, span.offset)? {
+                        return Ok(());
+                    }
+                    self.disk().write(&file, data, span.offset)
+                };
                 self.watched.write(span.file, &file, write).map_err(failed("write", &path))?;
             }
         }
@@ -187,6 +204,28 @@ impl Storage {
         unsynced.files.extend(files.filter(|&file| self.selection.has(file)));
         unsynced.pieces.push(piece);
         Ok(())
+    }
+
+    /// Returns `true` if `data` is all zeros and the file reads so without it, which keeps a sparse
+    /// file sparse. The caller holds the file's write lock.
+    fn leave_hole(
+        &self,
+        dir: &Path,
+        index: usize,
+        file: &File,
+        data: &[u8],
+        offset: u64,
+    ) -> io::Result<bool> {
+        if data.len() < MIN_HOLE_BYTES || data.iter().any(|byte| *byte != 0) {
+            return Ok(false);
+        }
+        let Ok(readable) = self.open(dir, index, OpenMode::Read) else { return Ok(false) };
+        let end = offset + data.len() as u64;
+        if file.metadata()?.len() < end {
+            file.set_len(end)?;
+        }
+        let mut found = vec![0; data.len()];
+        self.disk().read(&readable.file, &mut found, offset).map(|()| found == data)
     }
 
     /// The folders below `dir`, each before those within it.
@@ -254,8 +293,15 @@ impl Storage {
 
     /// With every piece written: creates the empty files, cuts off what an earlier attempt left
     /// beyond a file's end, makes it all durable, and takes the stamps.
-    pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
+    ///
+    /// Attributes that the file system cannot hold are no failure.
+    pub fn finish(
+        &self,
+        with_attributes: bool,
+        stop: &CancellationToken,
+    ) -> Result<(), StorageError> {
         let dir = self.dir();
+        let attributes = self.metainfo().attributes().filter(|_| with_attributes);
         self.close();
         let finalize = |&(index, entry): &(usize, &FileEntry)| {
             check_cancelled(stop)?;
@@ -268,12 +314,21 @@ impl Storage {
             if is_edited || length.unwrap_or(0) < entry.size {
                 return Err(StorageError::Changed(path));
             }
-            if let Some(found) = found.filter(|found| found.len() == entry.size) {
-                return Ok((index, Stamp::of(&found)));
+            let has_length = length == Some(entry.size);
+            if let (Some(found), true, None) = (&found, has_length, attributes) {
+                return Ok((index, Stamp::of(found)));
             }
             lock(&self.untouched).remove(&index);
             let file = OpenMode::Write.open(&path)?;
-            file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            if !has_length {
+                file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            }
+            if let Some(attributes) = attributes
+                && let Err(error) =
+                    self.watched.write(index, &file, || attributes.files[index].apply(&file))
+            {
+                tracing::debug!(path = %path.display(), %error, "cannot set a file's attributes");
+            }
             Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
         };
         let sync = |&(_, entry): &(usize, &FileEntry)| {
@@ -295,6 +350,9 @@ impl Storage {
         let files = Vec::from_iter(self.selection.files());
         let synced_together = self.syncing(|_| {
             let finalized = in_parallel(SYNC_THREADS, &files, finalize)?;
+            for (path, error) in attributes.iter().flat_map(|it| it.create_entries(&dir)) {
+                tracing::debug!(path = %path.display(), %error, "cannot create a folder or link");
+            }
             if self.try_sync_file_system(files.len()) {
                 Ok(Some(finalized))
             } else {

@@ -6,7 +6,6 @@ use std::sync::RwLockReadGuard;
 
 use super::{OpenedFile, Storage};
 use crate::swarm::storage::disk::{FileKey, OpenMode, StorageError, failed};
-use crate::swarm::storage::stamps::Stamp;
 
 impl Storage {
     /// Starts a batch of reads.
@@ -48,7 +47,7 @@ impl Storage {
         }
         let (index, file) = opened?;
         let Some(expected) = self.expected(index) else { return Some(()) };
-        (Stamp::of(&file.metadata().ok()?) == expected).then_some(())
+        expected.matches(&file.metadata().ok()?).then_some(())
     }
 }
 
@@ -115,7 +114,7 @@ impl BlockReader<'_> {
             && let Some(expected) = self.storage.expected(opened.index)
         {
             let found = opened.file.metadata().map_err(failed("inspect", &opened.path))?;
-            if expected != Stamp::of(&found) {
+            if !expected.matches(&found) {
                 self.changed = Some(opened.path);
             }
         }

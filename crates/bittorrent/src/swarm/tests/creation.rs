@@ -4,7 +4,7 @@ use axep_core::object::InfoHash;
 
 use super::*;
 use crate::bencode::Value;
-use crate::swarm::{CreateError, FileStamps, list_files};
+use crate::swarm::{CreateError, FileStamps, walk};
 
 fn try_create(path: &Path) -> Result<CreatedTorrent, CreateError> {
     create(
@@ -37,7 +37,8 @@ fn hashes_listing_manifest_and_stamps_agree_with_the_disk() {
     );
     let dir = sample.dir.path();
     let metainfo = &sample.created.metainfo;
-    let listed = list_files(&dir.join("work")).unwrap();
+    let tree = walk(&dir.join("work"), &|_| false, &CancellationToken::new()).unwrap();
+    let listed = Vec::from_iter(tree.files().map(Path::to_owned));
     assert_eq!(listed, ["work/a/c", "work/a.b", "work/b", "work/c"].map(PathBuf::from));
     assert!(metainfo.files().iter().map(|file| &file.path).eq(&listed));
     let mut pieces = (0..).zip(sample.bytes.chunks(16 * KIB));
@@ -73,6 +74,7 @@ fn links_special_files_and_foreign_names_are_errors_that_name_the_path() {
 
     let dir = TempDir::new().unwrap();
     let odd = dir.path().join("odd");
+    write(&dir.path().join("plain"), b"");
     symlink("elsewhere", &odd).unwrap();
     assert!(matches!(try_create(dir.path()), Err(CreateError::Symlink(path)) if path == odd));
     fs::remove_file(&odd).unwrap();

@@ -41,7 +41,7 @@ fn stored(sample: &Sample, after: u64, tamper: fn(&Path)) -> [Manifest; 2] {
             tamper(&home.path().join("work/a"));
         }
     }
-    storage.finish(&stop).unwrap();
+    storage.finish(false, &stop).unwrap();
     [incremental_manifest.finish(&storage, &stop), manifest(metainfo, home.path(), &stop)]
         .map(Result::unwrap)
 }

@@ -31,6 +31,16 @@ pub struct HeldContent {
     pub peer_sources: Option<Bytes>,
 }
 
+impl HeldContent {
+    /// Whether its files are the user's own, and neither a snapshot nor a download.
+    pub fn is_in_place(&self) -> bool {
+        let folder = |area| std::path::Path::new(area).join(self.info_hash.to_string());
+        ["published", "inbox"]
+            .into_iter()
+            .all(|area| folder(area) != std::path::Path::new(&self.dir))
+    }
+}
+
 /// The state of held content. The discriminants are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ContentState {

@@ -1,12 +1,12 @@
-//! What a watched folder leaves out: the litter of systems and file servers, and a rule's patterns.
+//! What publishing leaves out: the litter of systems and file servers, and the operator's patterns.
 
 use std::path::Path;
 
 use glob::{MatchOptions, Pattern};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-use super::fields::{Fields, FileProblem};
-
-/// The most patterns of one rule. Each is tried on every file.
+/// The most patterns of one rule or draft. Each is tried on every file.
 const MAX_PATTERNS: usize = 256;
 
 /// Names, in lower case, that are left out at any depth. One that ends in `*` is a prefix.
@@ -85,29 +85,72 @@ pub fn is_litter(name: &str) -> bool {
     })
 }
 
-/// The patterns in a rule's `ignore`.
-#[derive(Clone, Default)]
-pub struct IgnorePatterns {
+/// How the files of a package are chosen and checked.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct FileOptions {
+    /// Patterns of what to leave out. One with a `/` matches a path inside the folder, and any other a
+    /// name at any depth.
+    pub exclude: Vec<String>,
+    /// Keep `.DS_Store`, `Thumbs.db`, recycle bins and their kin.
+    pub keep_litter: bool,
+    /// Do not verify the ASC MHL or BagIt checksums that the package carries.
+    pub skip_checksums: bool,
+}
+
+impl FileOptions {
+    pub(crate) fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub(crate) fn exclusions(&self) -> Result<Exclusions, String> {
+        let patterns = Patterns::parse(&self.exclude)?;
+        Ok(Exclusions { inside: patterns, keeps_litter: self.keep_litter, ..Exclusions::default() })
+    }
+}
+
+/// What is left out of one package.
+#[derive(Clone, Debug, Default)]
+pub struct Exclusions {
+    /// Patterns whose paths start below the package's folder.
+    pub inside: Patterns,
+    /// Those of a watched folder, whose paths start with the package's name.
+    pub watched: Patterns,
+    pub keeps_litter: bool,
+}
+
+impl Exclusions {
+    /// Whether a path, which starts with the package's name, is left out by a pattern.
+    pub(super) fn has_pattern_for(&self, path: &Path) -> bool {
+        let mut inside = path.components();
+        inside.next();
+        self.inside.matches(inside.as_path()) || self.watched.matches(path)
+    }
+
+    pub(super) fn is_litter(&self, path: &Path) -> bool {
+        !self.keeps_litter && is_litter(&path.file_name().unwrap_or_default().to_string_lossy())
+    }
+}
+
+/// Patterns of names and of paths.
+#[derive(Clone, Debug, Default)]
+pub struct Patterns {
     /// Patterns without a slash, which match a name at any depth.
     names: Vec<Pattern>,
-    /// Patterns that match a path from the watched folder.
     paths: Vec<Pattern>,
 }
 
-impl IgnorePatterns {
-    pub(super) fn read(table: &Fields) -> Result<Self, FileProblem> {
-        let mut patterns = Self::default();
-        let Some(field) = table.field("ignore") else { return Ok(patterns) };
-        if table.field("folder").is_none() {
-            return Err(field.problem("this is for a watched folder; give `folder` too"));
-        } else if field.values.len() > MAX_PATTERNS {
-            return Err(field.problem(format!("give at most {MAX_PATTERNS} patterns")));
+impl Patterns {
+    pub fn parse(all: &[String]) -> Result<Self, String> {
+        if all.len() > MAX_PATTERNS {
+            return Err(format!("give at most {MAX_PATTERNS} patterns"));
         }
-        for written in &field.values {
+        let mut patterns = Self::default();
+        for written in all {
             let text = written.trim_end_matches('/');
             let bare = text.trim_start_matches("./").trim_start_matches('/');
-            let unusable =
-                |why| field.problem(format!("{written:?} is not a pattern such as *.bak: {why}"));
+            let unusable = |why| format!("{written:?} is not a pattern such as *.bak: {why}");
             if bare.is_empty() || bare.contains('\\') {
                 return Err(unusable("give a name, or a path with / between its folders"));
             }
@@ -118,7 +161,7 @@ impl IgnorePatterns {
         Ok(patterns)
     }
 
-    /// Whether a path, relative to the watched folder, is left out. Case does not matter.
+    /// Whether a relative path matches. Case does not matter.
     pub fn matches(&self, path: &Path) -> bool {
         let options = MatchOptions {
             case_sensitive: false,
