@@ -298,8 +298,15 @@ fn check(rule: &Rule, table: &Fields, home: &Path, now: i64) -> Result<(), FileP
         let why = format!("cannot read {}: {error}; make or mount it first", folder.display());
         table.reject("folder", &why)?;
     }
-    if folder.and_then(|f| f.canonicalize().ok()).is_some_and(|real| home.starts_with(real)) {
-        table.reject("folder", "it holds this node's home, which has its key; choose another")?;
+    if let Some(real) = folder.and_then(|folder| folder.canonicalize().ok()) {
+        let storage = crate::home::storage::last_used(home).and_then(|it| it.canonicalize().ok());
+        if home.starts_with(&real) {
+            table
+                .reject("folder", "it holds this node's home, which has its key; choose another")?;
+        } else if storage.is_some_and(|storage| storage.starts_with(&real)) {
+            table
+                .reject("folder", "it holds this node's storage, with its inbox; choose another")?;
+        }
     }
     if let Some(Err(why)) = command.map(Command::find) {
         ["protect", "command"].iter().try_for_each(|key| table.reject(key, &why))?;

@@ -15,7 +15,7 @@ use super::scan::axoid_of;
 use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::error::Error;
-use crate::publishing::Draft;
+use crate::publishing::{Draft, Published};
 use crate::rules::script::{HostCall, ScriptMessage};
 use crate::rules::trade::{Answer, Decision};
 use crate::rules::{Audience, Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
@@ -203,13 +203,24 @@ impl ScriptHost<'_> {
         } else if self.run.dry_run {
             return step;
         }
-        match self.engine.publisher.publish_for_rule(draft, self.script.ignore.clone()).await {
+        match self.publish_draft(draft).await {
             Ok(published) => {
                 self.readers.extend(published.to.iter().cloned());
                 step.published(&published)
             }
             Err(error) => step.failed(error),
         }
+    }
+
+    /// Publishes a draft without what the rule ignores, whose paths start at the rule's folder.
+    async fn publish_draft(&self, draft: Draft) -> Result<Published, Error> {
+        let mut ignore = self.script.ignore.clone();
+        if let Some(parent) = draft.path.as_ref().and_then(|path| path.parent()) {
+            let folder = self.folder()?;
+            let real = tokio::fs::canonicalize(&folder).await.unwrap_or(folder);
+            ignore = ignore.below(parent.strip_prefix(real).unwrap_or(parent));
+        }
+        self.engine.publisher.publish_for_rule(draft, ignore).await
     }
 
     /// Builds the draft. The same arguments always give the same AXOID, so that the next run

@@ -1,6 +1,6 @@
 //! What publishing leaves out: the litter of systems and file servers, and the operator's patterns.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
 use schemars::JsonSchema;
@@ -139,6 +139,8 @@ pub struct Patterns {
     /// Patterns without a slash, which match a name at any depth.
     names: Vec<Pattern>,
     paths: Vec<Pattern>,
+    /// It is put in front of each path that is matched.
+    base: PathBuf,
 }
 
 impl Patterns {
@@ -161,6 +163,11 @@ impl Patterns {
         Ok(patterns)
     }
 
+    /// The same patterns, for paths that start in the subfolder `base`.
+    pub fn below(&self, base: &Path) -> Self {
+        Self { base: base.to_owned(), ..self.clone() }
+    }
+
     /// Whether a relative path matches. Case does not matter.
     pub fn matches(&self, path: &Path) -> bool {
         let options = MatchOptions {
@@ -173,6 +180,6 @@ impl Patterns {
             patterns.iter().any(|it| it.as_str() == text || it.matches_with(text, options))
         };
         any(&self.names, &path.file_name().unwrap_or_default().to_string_lossy())
-            || any(&self.paths, &path.to_string_lossy())
+            || !self.paths.is_empty() && any(&self.paths, &self.base.join(path).to_string_lossy())
     }
 }

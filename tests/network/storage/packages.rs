@@ -91,6 +91,14 @@ fn litter_and_excluded_files_are_left_out_and_make_no_new_version() {
     hub.json(&["publish", &album, "--id", axoid, "--keep-litter"]);
     assert_eq!(hub.json(&["files", axoid]).as_array().unwrap().len(), 7);
     hub.run(&["publish", &album, "--exclude", "["]).failed(2, &["not a pattern"]);
+
+    sandbox.write("drop/2027/single/a.wav", "sound");
+    sandbox.write("drop/2027/single/drafts/b.wav", "secret");
+    let rule = "action = 'script'\nfolder = 'drop'\nignore = ['2027/single/drafts']\n\
+                script = 'axep.publish({ path: \"2027/single\" })'";
+    hub.json(&["rule", "add", &sandbox.write("nested.toml", rule)]);
+    let single = hub.json(&["rule", "run", "nested"])["steps"][0]["axoid"].clone();
+    assert_eq!(each(&hub.json(&["files", text(&single)]), "path"), json!(["single/a.wav"]));
 }
 
 #[test]

@@ -38,6 +38,9 @@ fn storage_that_is_away_is_reported_and_untouched_and_work_goes_on_when_it_is_ba
     let mut studio = sandbox.join(&hub, "studio", "leaf", &[&format!("storage.path={nas}")]);
     let book = sandbox.write("book", "pages");
     let own = studio.publish(&[&book]);
+    let rule = sandbox.write("all.toml", "action = 'publish'\nfolder = 'nas'");
+    studio.run(&["rule", "add", &rule]).failed(2, &["this node's storage"]);
+    studio.run(&["publish", &format!("{nas}/published")]).failed(1, &["would expose"]);
     for number in 0..8 {
         sandbox.write(&format!("film/{number}"), random_bytes(number, 300_000));
     }

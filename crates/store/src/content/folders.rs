@@ -130,11 +130,13 @@ impl Folders {
         self.root.join(area).join(UNFINISHED)
     }
 
-    /// Whether a canonical path is or contains one of the node's own files, such as its key.
+    /// Whether a canonical path is or contains one of the node's own files, such as its key, or a whole
+    /// folder of storage that the user shares with it.
     pub fn exposes_home(&self, path: &Path) -> bool {
         let at_top = path.parent() == Some(&self.home) && !path.is_dir();
         self.home.starts_with(path)
             || self.root.starts_with(path)
+            || self.root != self.home && Self::KEPT.iter().any(|area| self.root.join(area) == path)
             || at_top
             || path.starts_with(self.home.join("index"))
     }
