@@ -13,6 +13,10 @@ use crate::error::StoreError;
 const PAGE_BYTES: usize = 4 << 20;
 const PAGE_ROWS: usize = 4 * ROWS_PER_STATEMENT;
 
+/// The tables into which a migration inserts rows. The others are not cleared, because on
+/// PostgreSQL the audit log refuses a `DELETE` even when it is empty.
+const TABLES_WITH_INITIAL_ROWS: [&str; 2] = ["counters", "audit_head"];
+
 struct TableSchema {
     name: String,
     /// The name and type of each column.
@@ -66,8 +70,9 @@ impl Tables {
     ) -> Result<u64, StoreError> {
         let mut copied = 0;
         for table in &self.0 {
-            // A migration may have inserted initial rows.
-            Sql::new(format!("DELETE FROM {}", table.name)).execute(&mut *to).await?;
+            if TABLES_WITH_INITIAL_ROWS.contains(&table.name.as_str()) {
+                Sql::new(format!("DELETE FROM {}", table.name)).execute(&mut *to).await?;
+            }
             let mut pages = PageReader::of(table);
             let insert = format!("INSERT INTO {} ({})", table.name, table.list(0..table.width()));
             while let Some(page) = pages.next(from).await? {
