@@ -1,5 +1,6 @@
 """Uses the pages of a hub and of a consumer in headless Chromium, as their operators would."""
 
+import glob
 import json
 import os
 import sys
@@ -165,6 +166,7 @@ def trade():
     press("Accept")
     expect("td .badge", ["received"])
     press("Receipt")
+    until("it is saved", lambda: glob.glob("receipt-*.txt", root_dir=given["saved"]))
 
     browser.get(hub)
     visit("Licences")
