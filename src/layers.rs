@@ -19,7 +19,7 @@ const LAYERS: &[&[&str]] = &[
     &["membership"],
     &["home"],
     &["completion", "listener"],
-    &["error", "magnet"],
+    &["error", "magnet", "remarks"],
 ];
 
 /// How the names of test files and folders end. Those may use any module.

@@ -53,6 +53,7 @@ mod overlay;
 mod public_tracker;
 #[cfg(feature = "full")]
 mod publishing;
+mod remarks;
 #[cfg(feature = "full")]
 mod rules;
 mod search;

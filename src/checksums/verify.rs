@@ -9,9 +9,7 @@ use axep_core::tasks::{cores, in_parallel};
 use tokio_util::sync::CancellationToken;
 
 use super::{Algorithm, bagit, hash_file, mhl, normalized, read_history, read_list};
-
-/// The most problems that one error names.
-const MAX_LISTED: usize = 20;
+use crate::remarks::shortened;
 
 const ADVICE: &str = "correct that, or give --skip-checksums";
 
@@ -128,10 +126,13 @@ impl Checksums {
             }
         }
         if !problems.is_empty() {
-            return Err(format!("{}; {ADVICE}", shortened(problems, "; ")));
+            return Err(format!("{}; {ADVICE}", shortened(problems.into_iter(), "; ")));
         }
         Ok((!outside_history.is_empty()).then(|| {
-            format!("its ASC MHL history does not list {}", shortened(outside_history, ", "))
+            format!(
+                "its ASC MHL history does not list {}",
+                shortened(outside_history.into_iter(), ", ")
+            )
         }))
     }
 
@@ -168,12 +169,4 @@ impl Checksums {
 /// What the paths inside a folder start with.
 fn prefix(folder: &Path) -> String {
     normalized(&portable(folder)) + "/"
-}
-
-fn shortened(mut items: Vec<String>, separator: &str) -> String {
-    if items.len() > MAX_LISTED {
-        let more = items.split_off(MAX_LISTED).len();
-        items.push(format!("and {more} more"));
-    }
-    items.join(separator)
 }

@@ -17,6 +17,11 @@ pub fn owner(member: &Member) -> String {
     format!("{}/{}\n", member.network, member.name)
 }
 
+/// The names of all folders that a node uses in its storage.
+pub fn areas() -> impl Iterator<Item = &'static str> {
+    Folders::KEPT.into_iter().chain([Folders::STAGING])
+}
+
 /// The storage outside the home in `dir` that its content was last in, if any.
 pub fn last_used(dir: &Path) -> Option<PathBuf> {
     fs::read_to_string(dir.join(Folders::MARKER)).ok().map(PathBuf::from)
@@ -37,8 +42,8 @@ pub fn remember(dir: &Path, root: &Path) -> Result<(), Error> {
 /// Creates `root` if its parent exists, and marks it. The node deletes files in its folders there, so
 /// none of them may exist yet.
 pub fn claim(root: &Path, marker: &str) -> Result<(), Error> {
-    let mut areas = Folders::KEPT.into_iter().chain([Folders::STAGING]).map(|name| root.join(name));
-    if let Some(taken) = areas.find(|area| area.symlink_metadata().is_ok()) {
+    let mut paths = areas().map(|name| root.join(name));
+    if let Some(taken) = paths.find(|area| area.symlink_metadata().is_ok()) {
         let why = "exists already: choose a new or empty folder for the storage";
         return Err(Error::conflict(format!("{} {why}", taken.display())));
     }

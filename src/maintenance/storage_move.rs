@@ -49,8 +49,7 @@ impl Home {
         let to = real_path(to)?;
         let real_from = real_path(&from)?;
         let is_nested = |inner: &Path, outer: &Path| {
-            let mut areas = Folders::KEPT.into_iter().chain([Folders::STAGING]);
-            areas.any(|area| inner.starts_with(outer.join(area)))
+            storage::areas().any(|area| inner.starts_with(outer.join(area)))
         };
         if to == real_from {
             return Err(Error::usage(format!("the content is in {} already", to.display())));
@@ -84,7 +83,7 @@ impl Home {
         if *to != dir {
             write_file(&marker, owner.as_bytes(), false)?;
         }
-        for area in Folders::KEPT.into_iter().chain([Folders::STAGING]) {
+        for area in storage::areas() {
             clear(&from.join(area))?;
         }
         if *from != dir {

@@ -32,7 +32,6 @@ mod parcels;
 #[cfg(feature = "full")]
 mod publishing;
 mod registry;
-mod remarks;
 mod repair;
 mod request;
 mod revalidation;

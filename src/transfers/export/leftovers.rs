@@ -1,14 +1,17 @@
 //! What a destination holds besides the version that is copied there. All functions block.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use axep_bittorrent::swarm::Metainfo;
-use axep_core::object::Digester;
 use axep_store::FileError;
+use data_encoding::HEXLOWER;
+use tokio_util::sync::CancellationToken;
 use walkdir::WalkDir;
+
+use crate::checksums::{Algorithm, hash_file};
 
 /// The paths of a version's files, links and folders.
 fn paths(metainfo: &Metainfo) -> impl Iterator<Item = &Path> {
@@ -58,8 +61,8 @@ impl<'a> Earlier<'a> {
         } else {
             let known = self.files.get(relative).map_or(&[][..], Vec::as_slice);
             found.is_file() && known.iter().any(|(size, _)| *size == found.len()) && {
-                let digest = sha256(path)?;
-                known.iter().any(|(_, known)| *known == digest)
+                let digests = hash_file(path, &[Algorithm::Sha256], &CancellationToken::new())?;
+                known.iter().any(|(_, known)| digests == [HEXLOWER.encode(known)])
             }
         };
         if is_unchanged {
@@ -67,17 +70,6 @@ impl<'a> Earlier<'a> {
         }
         Ok(is_unchanged)
     }
-}
-
-fn sha256(path: &Path) -> io::Result<[u8; 32]> {
-    let file = File::open(path)?;
-    let mut hash = Digester::default();
-    let mut chunk = Vec::new();
-    while (&file).take(1 << 20).read_to_end(&mut chunk)? > 0 {
-        hash.update(&chunk);
-        chunk.clear();
-    }
-    Ok(hash.finish().0)
 }
 
 /// Removes from `out/NAME` what the `earlier` versions have put there and `metainfo` lacks, unless it

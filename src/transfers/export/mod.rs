@@ -16,8 +16,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::copy::{copy_files, reopen};
 use super::error::TransferError;
-use super::remarks::listed;
 use super::request::DownloadRequest;
+use crate::remarks::listed;
 
 /// Where the files are copied to.
 pub struct ExportTarget {

@@ -6,7 +6,7 @@ use std::path::Path;
 use axep_bittorrent::swarm::{Tree, is_reserved_on_windows};
 use unicode_normalization::UnicodeNormalization;
 
-use crate::transfers::remarks::listed;
+use crate::remarks::listed;
 
 /// The longest name on Linux, in bytes.
 const MAX_NAME_BYTES: usize = 255;

@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::Exclusions;
 use super::names::check_names;
 use crate::checksums::Checksums;
+use crate::remarks::listed;
 use crate::transfers::error::TransferError;
 use crate::transfers::held::{leads_of, stored_leads, unpack};
-use crate::transfers::remarks::listed;
 use crate::transfers::{Transfers, copy_tree};
 
 /// How content is to be offered.
