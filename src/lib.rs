@@ -63,6 +63,7 @@ pub mod torrent;
 mod transfers;
 mod ui;
 
+pub use axep_bittorrent::swarm::NameRules;
 pub use axep_catalog::ExportFormat;
 #[cfg(feature = "full")]
 pub use axep_catalog::Row;
@@ -106,7 +107,7 @@ pub use status::{Counters, Fault, Pong, Status, Who};
 pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 #[cfg(feature = "full")]
 pub use transfers::FileOptions;
-pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
+pub use transfers::{Adjustment, LogLine, Pin, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.
 #[doc(hidden)]

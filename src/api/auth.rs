@@ -8,6 +8,7 @@ use std::path::{Component, Path, PathBuf};
 use axep_bittorrent::swarm::Magnet;
 use axep_core::tasks::blocking;
 use axep_net::http::{is_http, redacted_url};
+use axep_store::BucketUrl;
 use axep_store::{AuditAction, AuditEvent};
 use axum::Extension;
 use axum::extract::{ConnectInfo, FromRequestParts, Request, State};
@@ -201,6 +202,11 @@ impl<const ACCESS: usize> Authorized<ACCESS> {
         let own =
             [self.home().dir.clone(), self.downloader().transfers.folders().root().to_owned()];
         let is_inside = blocking(move || {
+            if let Ok(Some(url)) = BucketUrl::of(&named) {
+                let mut prefixes =
+                    folders.iter().filter_map(|folder| BucketUrl::of(folder).ok()?);
+                return prefixes.any(|prefix| url.strip_prefix(&prefix).is_some());
+            }
             let folders = folders.iter().filter_map(|folder| folder.canonicalize().ok());
             // An allowed folder that contains the home or the storage gives access neither to that nor
             // to its parent folders.

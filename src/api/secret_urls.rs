@@ -3,7 +3,6 @@
 
 use std::path::Path as FilePath;
 
-use axep_bittorrent::discovery::serve_file;
 use axep_core::object::{InfoHash, unix_time};
 use axep_store::{AuditAction, AuditEvent};
 use axum::extract::{Path, Query, State};
@@ -101,7 +100,7 @@ async fn file(
         ));
     }
     auth_signal.grant();
-    let (location, size) = api.node.downloader().held_file(&hash, path.as_str().into()).await?;
+    let file = api.node.downloader().held_file(&hash, path.clone()).await?;
     if api.node.is_confidential(&hash) {
         let event = AuditEvent::new(
             AuditAction::Opened,
@@ -110,8 +109,9 @@ async fn file(
         );
         api.node.store().audit(event.in_swarm(hash).by_operator(Some(operator)));
     }
-    let mut response = serve_file(&location, size, &headers).await;
-    let kind = previewable(&location);
+    let mut response = file.serve(&headers).await;
+    let location = std::path::Path::new(&path);
+    let kind = previewable(location);
     let name = location.file_name().unwrap_or_default();
     let how = if kind.is_some() { "inline" } else { "attachment" };
     let disposition = format!("{how}; filename*=UTF-8''{}", escape(&name.to_string_lossy()));

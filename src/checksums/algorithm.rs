@@ -1,10 +1,9 @@
 //! The hash functions of BagIt and ASC MHL.
 
-use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
 
 use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA224, SHA256, SHA384, SHA512};
+use axep_core::object::Digester;
 use data_encoding::HEXLOWER;
 use md5::{Digest, Md5};
 use tokio_util::sync::CancellationToken;
@@ -110,21 +109,35 @@ impl Hasher {
 
 /// Reads a file once, and returns its checksum by each algorithm. Blocks.
 pub fn hash_file(
-    path: &Path,
+    file: impl Read,
     algorithms: &[Algorithm],
     stop: &CancellationToken,
 ) -> io::Result<Vec<String>> {
-    let file = File::open(path)?;
     let mut hashers = Vec::from_iter(algorithms.iter().map(|algorithm| algorithm.start()));
+    read_chunks(file, stop, |chunk| hashers.iter_mut().for_each(|hasher| hasher.update(chunk)))?;
+    Ok(algorithms.iter().zip(hashers).map(|(algorithm, hasher)| algorithm.finish(hasher)).collect())
+}
+
+/// Reads a file, and returns its SHA-256. Blocks.
+pub fn sha256(file: impl Read, stop: &CancellationToken) -> io::Result<axep_core::object::Digest> {
+    let mut hash = Digester::default();
+    read_chunks(file, stop, |chunk| hash.update(chunk)).map(|()| hash.finish())
+}
+
+fn read_chunks(
+    mut file: impl Read,
+    stop: &CancellationToken,
+    mut take: impl FnMut(&[u8]),
+) -> io::Result<()> {
     let mut chunk = Vec::new();
-    while (&file).take(256 << 10).read_to_end(&mut chunk)? > 0 {
+    while file.by_ref().take(256 << 10).read_to_end(&mut chunk)? > 0 {
         if stop.is_cancelled() {
             return Err(io::Error::other("the work was cancelled"));
         }
-        hashers.iter_mut().for_each(|hasher| hasher.update(&chunk));
+        take(&chunk);
         chunk.clear();
     }
-    Ok(algorithms.iter().zip(hashers).map(|(algorithm, hasher)| algorithm.finish(hasher)).collect())
+    Ok(())
 }
 
 #[cfg(test)]

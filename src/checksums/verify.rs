@@ -8,7 +8,7 @@ use axep_core::object::{Manifest, ManifestFile};
 use axep_core::tasks::{cores, in_parallel};
 use tokio_util::sync::CancellationToken;
 
-use super::{Algorithm, bagit, hash_file, mhl, normalized, read_history, read_list};
+use super::{Algorithm, PackageDir, bagit, hash_file, mhl, normalized, read_history, read_list};
 use crate::remarks::shortened;
 
 const ADVICE: &str = "correct that, or give --skip-checksums";
@@ -35,7 +35,10 @@ pub struct Checksums {
 
 impl Checksums {
     /// Reads the lists among `files`, which are in `dir`.
-    pub fn read<'a>(dir: &Path, files: impl Iterator<Item = &'a Path>) -> Result<Self, String> {
+    pub fn read<'a>(
+        dir: &dyn PackageDir,
+        files: impl Iterator<Item = &'a Path>,
+    ) -> Result<Self, String> {
         let files = BTreeSet::from_iter(files);
         let unusable = |why| format!("{why}; {ADVICE}");
         let mut all = Self::default();
@@ -46,7 +49,7 @@ impl Checksums {
             if let Some(algorithm) = bagit::manifest_algorithm(&name)
                 && files.contains(&*folder.join(bagit::DECLARATION))
             {
-                let entries = bagit::parse_manifest(&read_list(&dir.join(file)).map_err(unusable)?);
+                let entries = bagit::parse_manifest(&read_list(dir, file).map_err(unusable)?);
                 let malformed = |line| format!("line {line} of {} has no path", file.display());
                 let entries = entries.map_err(malformed).map_err(unusable)?.into_iter();
                 all.add(file, folder, entries.map(|(path, checksum)| (path, algorithm, checksum)));
@@ -98,7 +101,7 @@ impl Checksums {
     /// are read, whatever the lists name. It returns a remark if a history lacks some of them.
     pub fn verify(
         &self,
-        dir: &Path,
+        dir: &dyn PackageDir,
         manifest: &Manifest,
         stop: &CancellationToken,
     ) -> Result<Option<String>, String> {
@@ -138,7 +141,7 @@ impl Checksums {
 
     fn mismatch(
         &self,
-        dir: &Path,
+        dir: &dyn PackageDir,
         file: &ManifestFile,
         expected: &[Expected],
         stop: &CancellationToken,
@@ -149,7 +152,8 @@ impl Checksums {
         let algorithms = Vec::from_iter(BTreeSet::from_iter(algorithms));
         let mut found = BTreeMap::from([(Algorithm::Sha256, file.sha256.to_string())]);
         if !algorithms.is_empty() {
-            let hashed = hash_file(&dir.join(&file.path), &algorithms, stop);
+            let hashed =
+                dir.open(file.path.as_ref()).and_then(|it| hash_file(it, &algorithms, stop));
             let hashed = hashed.map_err(|error| format!("cannot read {}: {error}", file.path))?;
             found.extend(algorithms.into_iter().zip(hashed));
         }

@@ -119,7 +119,7 @@ pub enum Command {
     /// Move the node's data between SQLite and PostgreSQL
     #[command(subcommand)]
     Database(super::database::Command),
-    /// Show what takes the space, or move the content to another folder
+    /// Show what takes the space, or move the content to another folder or to a bucket
     #[command(after_help = "Example: axep storage")]
     Storage {
         #[command(subcommand)]
@@ -371,6 +371,12 @@ pub enum NodeCommand {
     /// Remove an object from the library
     #[command(after_help = "Example: axep unload 0b0e7f5a")]
     Unload(ObjectArgs),
+    /// Spare an object from eviction. Without arguments, list the pinned objects
+    #[command(after_help = "Example: axep pin 0b0e7f5a")]
+    Pin(super::storage::PinArgs),
+    /// Let an object be evicted again
+    #[command(after_help = "Example: axep unpin 0b0e7f5a")]
+    Unpin(ObjectArgs),
     /// Manage the tables that convert publishers' metadata for the library
     #[command(subcommand)]
     Mapping(super::mapping::Command),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axep_core::document::Receipt;
 use clap::Args;
 
-use super::input::absolute;
+use super::input::absolute_or_url;
 use super::licences::{because, object};
 use super::outcome::{Failure, Outcome};
 use super::output::{Output, note, progress_bar, size};
@@ -127,7 +127,8 @@ fn remark(delivery: &DeliveryStatus) -> String {
 
 pub async fn accept(node: &Client, args: AcceptArgs, out: &mut Output) -> Outcome {
     let start = Instant::now();
-    let how = Accept { out: args.out.as_deref().map(absolute).transpose()?, force: args.force };
+    let how =
+        Accept { out: args.out.as_deref().map(absolute_or_url).transpose()?, force: args.force };
     let transfer: Transfer = node.post(&["deliveries", &args.id, "accept"], &how).await?;
     if args.detach {
         return out

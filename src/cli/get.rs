@@ -4,10 +4,11 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use axep_bittorrent::swarm::NameRules;
 use clap::Args;
 
 use super::flags::RateLimits;
-use super::input::absolute;
+use super::input::{absolute, absolute_or_url};
 use super::licences::{RequestTerms, obtain};
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, sanitized, size};
@@ -37,9 +38,15 @@ pub struct GetArgs {
     only: Vec<String>,
     #[command(flatten)]
     limits: RateLimits,
-    /// Also copy the files to DIR/NAME
+    /// Also copy the files to DIR/NAME. DIR may be an s3:// prefix
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Keep the files in DIR alone, and seed them from there. They must not change
+    #[arg(long, requires = "out", conflicts_with = "only")]
+    in_place: bool,
+    /// Rename what this system could not hold in DIR: linux, macos or windows [default: storage.names]
+    #[arg(long, value_name = "SYSTEM", requires = "out")]
+    names: Option<NameRules>,
     /// Replace files in DIR that differ, and remove the unchanged ones that this version has dropped
     #[arg(long, requires = "out")]
     force: bool,
@@ -80,7 +87,9 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
         download_limit: args.limits.download_limit,
         upload_limit: args.limits.upload_limit,
         version: args.version,
-        out: args.out.as_deref().map(absolute).transpose()?,
+        out: args.out.as_deref().map(absolute_or_url).transpose()?,
+        in_place: args.in_place,
+        names: args.names,
         force: args.force,
         no_follow: args.no_follow,
     };

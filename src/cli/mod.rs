@@ -250,6 +250,8 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Oai => oai::endpoints(node, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
+        NodeCommand::Pin(args) => storage::pin(node, args, out).await,
+        NodeCommand::Unpin(object) => storage::unpin(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
         #[cfg(feature = "full")]
         NodeCommand::Rule(command) => rules::run(node, command, out).await,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use axep_core::object::{Grant, Metadata};
 use clap::Args;
 
-use super::input::absolute;
+use super::input::absolute_or_url;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, size};
 use crate::api::Client;
@@ -18,7 +18,7 @@ use crate::rules::Description;
 #[derive(Args)]
 #[command(mut_group("FileFlags", |flags| flags.requires("path")))]
 pub struct PublishArgs {
-    /// The file or folder. Without one, only the metadata is published or changed
+    /// The file or folder, or the s3:// URL of an object or a prefix. Without one, only the metadata is published or changed
     path: Option<PathBuf>,
     /// Give a field a value. Repeat it for more fields or more values
     #[arg(long, value_name = "FIELD=VALUE")]
@@ -107,7 +107,7 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
     }
     let draft = Draft {
         id: args.id,
-        path: args.path.as_deref().map(absolute).transpose()?,
+        path: args.path.as_deref().map(absolute_or_url).transpose()?,
         in_place: args.files.in_place,
         files: args.files.options(),
         open: args.open || is_opened_by_file,

@@ -185,7 +185,8 @@ pub async fn show(
     out: &mut Output,
 ) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
-    let Details { hit, withdrawn, needs_licence, path, library, versions, warning } = &details;
+    let Details { hit, withdrawn, needs_licence, path, pinned, library, versions, warning } =
+        &details;
     if let Some(warning) = warning {
         note(warning);
     }
@@ -222,6 +223,7 @@ pub async fn show(
     );
     rows.extend(hit.info_hash.map(|_| ("sources", hit.sources.join(", "))));
     rows.extend(path.iter().map(|path| ("stored at", path.display().to_string())));
+    rows.extend(pinned.then(|| ("pinned", "its files are never evicted".to_owned())));
     rows.extend(library.iter().map(|Loaded { version, mapped, outdated, .. }| {
         let how = if *mapped { "mapped as below" } else { "with its original metadata" };
         let since = if *outdated { "; the table has changed since, so load it again" } else { "" };

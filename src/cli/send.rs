@@ -8,7 +8,7 @@ use axep_core::object::AxoidPattern;
 use clap::Args;
 
 use super::deliveries::{POLL_INTERVAL, table};
-use super::input::absolute;
+use super::input::absolute_or_url;
 use super::licences::because;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar};
@@ -57,7 +57,7 @@ pub async fn send(node: &Client, args: SendArgs, out: &mut Output) -> Outcome {
     let is_object =
         args.id.is_none() && !path.exists() && args.what.parse::<AxoidPattern>().is_ok();
     let delivery = NewDelivery {
-        path: (!is_object).then(|| absolute(path)).transpose()?,
+        path: (!is_object).then(|| absolute_or_url(path)).transpose()?,
         id: if is_object { Some(args.what) } else { args.id },
         in_place: args.files.in_place,
         files: args.files.options(),

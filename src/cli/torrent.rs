@@ -64,6 +64,9 @@ pub struct CreateArgs {
     /// Let clients find peers through the trackers only
     #[arg(long)]
     private: bool,
+    /// Make a BitTorrent v2 torrent, which older clients cannot read
+    #[arg(long)]
+    v2: bool,
     /// Mark it as this AXMEDIS object, or without a value as a new one, for `axep tracker`
     #[arg(long, num_args = 0..=1, default_missing_value = "new", value_parser = axoid)]
     axoid: Option<Axoid>,
@@ -165,7 +168,7 @@ pub async fn run(command: Command, out: &mut Output) -> Outcome {
 }
 
 async fn create(args: CreateArgs, out: &mut Output) -> Outcome {
-    let CreateArgs { path, output, tracker, web_seed, piece_size, private, axoid } = args;
+    let CreateArgs { path, output, tracker, web_seed, piece_size, private, v2, axoid } = args;
     // A mistyped `--output` must not overwrite the content, or any other file.
     if output.exists() && TorrentFile::read(&output).await.is_err() && !is_empty(&output) {
         let why = format!("{} exists and is not a torrent: choose another name", output.display());
@@ -173,7 +176,8 @@ async fn create(args: CreateArgs, out: &mut Output) -> Outcome {
     }
     let trackers =
         tracker.iter().map(|tier| tier.split(',').map(str::to_owned).collect()).collect();
-    let recipe = Recipe { trackers, web_seeds: web_seed, piece_length: piece_size, private, axoid };
+    let recipe =
+        Recipe { trackers, web_seeds: web_seed, piece_length: piece_size, private, axoid, v2 };
     let torrent = TorrentFile::create(path, recipe).await?;
     axep_certs::write_atomically(&output, &torrent.to_bytes(), false)
         .map_err(|error| Error::failed(format!("cannot write {}: {error}", output.display())))?;

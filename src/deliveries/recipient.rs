@@ -43,7 +43,9 @@ impl Deliveries {
 
     /// Accepts a delivery, and starts its download. The receipt follows by itself.
     pub async fn accept(&self, id: &str, Accept { out, force }: Accept) -> Result<Transfer, Error> {
-        if let Some(out) = out.as_ref().filter(|out| out.is_relative()) {
+        if let Some(out) =
+            out.as_ref().filter(|out| out.is_relative() && !axep_store::is_bucket_url(out))
+        {
             return Err(Error::usage(format!("give {} as an absolute path", out.display())));
         }
         // Since the offer, the sender may have withdrawn the object or dropped another recipient.

@@ -1,16 +1,15 @@
 //! The files of an object, what differs between its versions, and where each file is on this node.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
-use axep_bittorrent::swarm::{Metainfo, portable};
+use axep_bittorrent::swarm::Metainfo;
 use axep_core::object::{Digest, InfoHash, SignedRecord, format_rfc3339};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::service::Downloader;
 use crate::error::{Error, ErrorKind};
-use crate::transfers::DownloadOrigin;
+use crate::transfers::{DownloadOrigin, HeldFile};
 
 /// The content of one version of an object.
 pub struct Files {
@@ -54,7 +53,7 @@ pub struct Diff {
 #[derive(PartialEq)]
 enum Entry {
     File { size: u64, digest: Digest, is_executable: bool },
-    Link(PathBuf),
+    Link(String),
     Folder,
 }
 
@@ -90,11 +89,13 @@ impl Files {
         };
         let mut entries = BTreeMap::from_iter(self.listed().map(file));
         if let Some(attributes) = self.metainfo.attributes() {
+            let published = |path| self.metainfo.published_path(path);
             let folders = attributes.empty_folders.iter();
-            entries.extend(folders.map(|path| (portable(path) + "/", Entry::Folder)));
+            entries.extend(folders.map(|path| (published(path) + "/", Entry::Folder)));
             let links = attributes.links.iter();
-            entries
-                .extend(links.map(|link| (portable(&link.path), Entry::Link(link.target.clone()))));
+            entries.extend(
+                links.map(|link| (published(&link.path), Entry::Link(published(&link.target)))),
+            );
         }
         entries
     }
@@ -155,8 +156,8 @@ impl Downloader {
         Ok(Diff { removed: before.into_keys().collect(), ..diff })
     }
 
-    /// The path and size of a file that this node holds, if it is unchanged since it was verified.
-    pub async fn held_file(&self, hash: &InfoHash, path: PathBuf) -> Result<(PathBuf, u64), Error> {
+    /// A file that this node holds, if it is unchanged since it was verified.
+    pub async fn held_file(&self, hash: &InfoHash, path: String) -> Result<HeldFile, Error> {
         let why = "that file is not held, or has changed: download it, or run `axep verify`";
         self.transfers.held_file(hash, path).await?.ok_or_else(|| Error::not_found(why))
     }

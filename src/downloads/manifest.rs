@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use axep_bittorrent::swarm::{self, Metainfo, portable};
+use axep_bittorrent::swarm::{self, Metainfo, NameRules, portable};
 use axep_core::object::{Axoid, Manifest, ManifestFile, Record, format_rfc3339, unix_time};
 use axep_core::tasks::{blocking, cores, in_parallel};
 use axep_store::FileError;
@@ -13,7 +13,9 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::service::Downloader;
-use crate::checksums::{Algorithm, bagit, hash_file, mhl, normalized, read_history, read_list};
+use crate::checksums::{
+    Algorithm, PackageDir as _, bagit, hash_file, mhl, normalized, read_history, read_list,
+};
 use crate::error::Error;
 use crate::home::files::write_file;
 use crate::transfers::{ExportTarget, TransferError, export_torrent};
@@ -91,7 +93,10 @@ impl Downloader {
     pub async fn manifest(&self, new: NewManifest) -> Result<WrittenManifest, Error> {
         let NewManifest { id, from, version, format, out } = new;
         if let Some(out) = out.as_ref().filter(|out| out.is_relative()) {
-            return Err(Error::usage(format!("give {} as an absolute path", out.display())));
+            return Err(Error::usage(format!(
+                "give {} as the absolute path of a folder",
+                out.display()
+            )));
         }
         let newest = self.search.resolve(&id, from.as_deref()).await?.0.signed;
         let record = self.version_of(&newest, version).await?.record;
@@ -106,10 +111,10 @@ impl Downloader {
             ))
         })?;
         self.transfers.check_storage().await?;
-        let dir = self.transfers.folders().resolve(&held.dir);
         let member = self.member.clone();
         let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
+        let files = self.transfers.local_copy(&held, &stop).await?;
         blocking(move || {
             if let Some(out) = out
                 .as_ref()
@@ -120,12 +125,19 @@ impl Downloader {
                     out.display()
                 )));
             }
-            let metainfo = Metainfo::from_info(held.info).map_err(Error::failed)?;
-            let manifest = swarm::manifest(&metainfo, &dir, &stop).map_err(TransferError::from)?;
+            let metainfo = Metainfo::from_stored(held.info).map_err(Error::failed)?;
+            let files = files;
+            let dir = files.dir.clone();
+            let mut manifest =
+                swarm::manifest(&metainfo, &dir, &stop).map_err(TransferError::from)?;
             if manifest.digest() != held.manifest {
                 return Err(Error::failed(
                     "its files have changed or are damaged: run `axep verify`",
                 ));
+            }
+            // A list has to name the files as they are here.
+            for (listed, file) in manifest.0.iter_mut().zip(metainfo.files()) {
+                listed.path = portable(&file.path);
             }
             Package { record, metainfo, manifest, dir }.write(format, out, &member, &stop)
         })
@@ -148,7 +160,7 @@ impl Package {
         };
         let mut remarks = Vec::new();
         if let Some(out) = &out {
-            let target = ExportTarget { dir: out.join(payload), force: false, earlier: Vec::new() };
+            let target = ExportTarget::new(out.join(payload), NameRules::default());
             let mut attributes = self.metainfo.attributes().cloned();
             // Their tools follow a link, and would find a file that no list has. The lists must not be
             // written through one either.
@@ -164,10 +176,10 @@ impl Package {
                 }));
             }
             remarks.extend(export_torrent(
+                (&self.metainfo, &self.dir),
                 &self.metainfo,
                 None,
                 attributes.as_ref(),
-                &self.dir,
                 &target,
                 stop,
             )?);
@@ -230,7 +242,7 @@ impl Package {
             let earlier = history.0.get(&normalized(&path));
             let algorithms =
                 earlier.map_or(vec![Algorithm::Xxh128], |all| all.keys().copied().collect());
-            let hashed = hash_file(&self.dir.join(&file.path), &algorithms, stop);
+            let hashed = self.dir.open(&file.path).and_then(|it| hash_file(it, &algorithms, stop));
             let hashed = hashed.map_err(|error| format!("cannot read {path}: {error}"))?;
             let checksums = Vec::from_iter(algorithms.into_iter().zip(hashed));
             let agrees = |(algorithm, found): &(Algorithm, String)| {
@@ -261,7 +273,7 @@ impl Package {
         let folder = root.join(mhl::FOLDER);
         let chain_path = folder.join(mhl::CHAIN);
         let chain =
-            paths().any(|path| path == chain_path).then(|| read_list(&self.dir.join(&chain_path)));
+            paths().any(|path| path == chain_path).then(|| read_list(&self.dir, &chain_path));
         let chain = mhl::extend_chain(chain.transpose()?.as_deref(), number, &file_name, &text);
         let chain = chain.ok_or_else(|| format!("{} is not a chain file", chain_path.display()))?;
         let lists = vec![(folder.join(file_name), text.clone()), (chain_path, chain)];

@@ -5,6 +5,7 @@
 mod announced;
 mod files;
 mod manifest;
+mod pins;
 mod service;
 
 pub use files::{Diff, ListedFile};

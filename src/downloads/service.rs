@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use axep_bittorrent::discovery;
 use axep_bittorrent::discovery::{LinkTarget, TorrentLink};
-use axep_bittorrent::swarm::Metainfo;
+use axep_bittorrent::swarm::{Metainfo, NameRules};
 use axep_core::object::{ObjectKey, SignedRecord};
 use axep_core::tasks::Tasks;
 use axep_net::http::Provenance;
-use axep_store::Store;
+use axep_store::{Store, is_bucket_url};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -35,8 +35,14 @@ pub struct Get {
     pub from: Option<String>,
     /// A version other than the newest.
     pub version: Option<u32>,
-    /// A folder to copy the files into, by its absolute path.
+    /// A folder to copy the files into, by its absolute path, or the `s3://` URL of a prefix.
     pub out: Option<PathBuf>,
+    /// Keep an object's files in that folder alone, and seed them from there.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub in_place: bool,
+    /// The system whose rules the names in `out` follow, unless it is that of `storage.names`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub names: Option<NameRules>,
     /// Let that copy replace files of the same name, and remove those that this version has dropped.
     pub force: bool,
     /// Fetch only the files and folders with these paths, numbers or patterns, and only to `out`.
@@ -78,7 +84,7 @@ impl Downloader {
     pub async fn get_with_provenance(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
         let egress = self.transfers.egress().with_provenance(by);
         match &get.out {
-            Some(out) if out.is_relative() => {
+            Some(out) if out.is_relative() && !is_bucket_url(out) => {
                 return Err(Error::usage(format!("give {} as an absolute path", out.display())));
             }
             None if !get.only.is_empty() => {
@@ -87,6 +93,11 @@ impl Downloader {
                 ));
             }
             _ => {}
+        }
+        let is_one_folder =
+            get.only.is_empty() && get.out.as_ref().is_some_and(|out| !is_bucket_url(out));
+        if get.in_place && !is_one_folder {
+            return Err(Error::usage("--in-place needs a folder as --out, and takes all files"));
         }
         let (origin, warning) = if discovery::is_link(&get.id) {
             match discovery::identify(&egress, &get.id).await? {
@@ -101,12 +112,19 @@ impl Downloader {
         } else {
             self.origin_of_object(&get).await?
         };
+        if get.in_place && origin.object().is_none() {
+            return Err(Error::usage(
+                "--in-place is for the network's objects: `axep torrent get` keeps a torrent in its folder alone",
+            ));
+        }
         let is_exact = get.version.is_some() || discovery::is_link(&get.id);
-        let Get { out, force, only, download_limit, upload_limit, .. } = get;
+        let Get { out, in_place, names, force, only, download_limit, upload_limit, .. } = get;
         let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
         self.transfers.adjust(origin.info_hash(), adjustment).await?;
         let mut wanted = DownloadRequest::new(origin);
         wanted.out = out;
+        wanted.in_place = in_place;
+        wanted.names = names;
         wanted.force = force;
         wanted.only = only;
         wanted.is_exact = is_exact;

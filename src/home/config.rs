@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use axep_bittorrent::swarm::NameRules;
 use axep_bittorrent::tracker::Ban;
 use axep_core::query::nearest_field;
 use axep_net::http::AllowRule;
 use axep_net::link::has_port;
 use axep_proto::messages::MAX_DEADLINE;
 use axep_proto::topology::MAX_HUB_LINKS;
-use axep_store::DatabaseLocation;
+use axep_store::{BucketUrl, DatabaseLocation};
 
 use super::connectivity::Connectivity;
 use super::files::{ARCHIVE, DATABASE};
@@ -88,7 +89,18 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
         duration(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)
     }),
     ("storage.path", ValueType::Text, |c, v| {
-        (!is_off(v)).then(|| folder(v)).transpose().map(|v| c.storage = v)
+        let place = (!is_off(v)).then(|| folder(v)).transpose()?;
+        c.bucket = place.as_deref().and_then(|place| BucketUrl::of(place).ok()?);
+        c.storage = place.filter(|_| c.bucket.is_none());
+        Ok(())
+    }),
+    ("storage.quota", ValueType::Text, |c, v| volume(v).map(|v| c.quota = v)),
+    ("storage.cache", ValueType::Text, |c, v| {
+        let size = if v == "0" { Ok(None) } else { volume(v) };
+        size.map(|v| c.cache = v.unwrap_or_default())
+    }),
+    ("storage.names", ValueType::Text, |c, v| {
+        (!v.is_empty()).then(|| v.parse()).transpose().map(|v| c.names = v.unwrap_or_default())
     }),
     ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
@@ -194,8 +206,16 @@ pub struct Config {
     pub allowed: Vec<AllowRule>,
     pub lease: Duration,
     pub feeds_poll: Duration,
-    /// The folder that holds the content, unless that is the home.
+    /// The folder that holds the content, unless that is the home or a bucket.
     pub storage: Option<PathBuf>,
+    /// The prefix that holds the content.
+    pub bucket: Option<BucketUrl>,
+    /// The bytes of that content that are also kept on the local disk.
+    pub cache: u64,
+    /// The bytes beyond which downloads are evicted.
+    pub quota: Option<u64>,
+    /// The rules for the names of downloaded files.
+    pub names: NameRules,
     /// How many versions of each object keep their content. By default all do.
     pub keep_inbox: Option<NonZero<u32>>,
     pub keep_published: Option<NonZero<u32>>,
@@ -254,6 +274,10 @@ impl Default for Config {
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
             storage: None,
+            bucket: None,
+            cache: 10 << 30,
+            quota: None,
+            names: NameRules::default(),
             keep_inbox: None,
             keep_published: None,
             keep_audit: None,

@@ -8,6 +8,7 @@ pub mod config;
 pub mod config_file;
 mod connectivity;
 pub mod database;
+pub mod disk;
 mod editor;
 pub mod files;
 pub mod storage;

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use axep_certs::Member;
 use axep_store::{FileError, Folders};
 
+use super::config::Config;
 use super::files::write_file;
 use crate::error::Error;
 
@@ -54,8 +55,11 @@ pub fn claim(root: &Path, marker: &str) -> Result<(), Error> {
     write_file(&root.join(Folders::MARKER), marker.as_bytes(), false)
 }
 
-/// The folders of the home in `dir`, whose `storage.path` is `configured`. They may be away.
-pub fn open(dir: &Path, configured: Option<&Path>, member: &Member) -> Result<Folders, Error> {
+/// The folders of the home in `dir`. They may be away. With the storage in a bucket they are its cache,
+/// which stays where the content was before.
+pub fn open(dir: &Path, config: &Config, member: &Member) -> Result<Folders, Error> {
+    let configured = if config.bucket.is_some() { last_used(dir) } else { config.storage.clone() };
+    let configured = configured.as_deref();
     let root = configured.unwrap_or(dir);
     let last = last_used(dir).unwrap_or_else(|| dir.to_owned());
     let marker = configured.and_then(|root| fs::read_to_string(root.join(Folders::MARKER)).ok());

@@ -63,10 +63,16 @@ pub fn host_name(text: &str) -> Result<String, String> {
     name.map_err(|_| "write names without a port, such as axep.acme.example".into())
 }
 
+/// The absolute path of a folder, or the URL of a prefix in a bucket.
 pub fn folder(text: &str) -> Result<PathBuf, String> {
+    if let Some(url) =
+        axep_store::BucketUrl::of(text.as_ref()).map_err(|error| error.to_string())?
+    {
+        return Ok(url.to_path());
+    }
     Some(PathBuf::from(text))
         .filter(|path| path.is_absolute())
-        .ok_or_else(|| "write absolute paths".into())
+        .ok_or_else(|| "write absolute paths, or s3:// URLs".into())
 }
 
 pub fn webcache(text: &str) -> Result<String, String> {

@@ -25,6 +25,9 @@ pub struct Details {
     pub needs_licence: bool,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
+    /// Whether its files are spared from eviction.
+    #[serde(default)]
+    pub pinned: bool,
     /// What the library has of it.
     pub library: Option<Loaded>,
     /// Why there may be a newer version than this.
@@ -70,6 +73,12 @@ impl Library {
             checked => checked.map(|()| false)?,
         };
         let library = self.loaded(&found.signed.record.key()).await?;
+        let pinned = self
+            .transfers
+            .pins()
+            .await?
+            .iter()
+            .any(|pin| pin.object() == found.signed.record.key());
         let hit = Hit { taken_down: removal == Some(Denial::TakenDown), ..Hit::new(found) };
         let path = match &hit.info_hash {
             Some(hash) => self.transfers.path_of(hash).await?,
@@ -81,6 +90,7 @@ impl Library {
             needs_licence,
             warning,
             path,
+            pinned,
             library,
             versions: history.into_iter().map(version).collect(),
         })

@@ -69,6 +69,13 @@ impl Library {
         if let Some(held) = held.filter(|held| held.version == record.version && !held.outdated) {
             return Ok(in_library(signed, held.mapped));
         }
+        if let Some(content) = &record.content
+            && store.is_evicted(&content.info_hash).await?
+        {
+            return Err(Error::conflict(format!(
+                "the files of {axoid} have been evicted: fetch them with `axep get` first"
+            )));
+        }
         let table = store.mapping_for(&record.member).await?;
         let table =
             table.map(|stored| MappingTable::parse(&stored.text).map_err(StoreError::damaged));

@@ -1,14 +1,16 @@
-//! Moving a stopped home's content to another folder.
+//! Moving a stopped home's content to another folder, or into or out of a bucket.
 //!
 //! Everything is copied and compared before `config.toml` names the new place, and only then are the
 //! originals removed. A move that was interrupted before that continues where it had stopped.
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use axep_bittorrent::swarm::FileAttributes;
-use axep_certs::Identity;
-use axep_store::{FileError, Folders, same_bytes, sync_folder};
+use axep_certs::{Identity, Member};
+use axep_core::tasks::blocking;
+use axep_store::{BucketUrl, FileError, Folders, same_bytes, sync_folder};
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 use walkdir::WalkDir;
@@ -16,13 +18,13 @@ use walkdir::WalkDir;
 use crate::error::Error;
 use crate::home::files::{CONFIG, lock_home, require_home, write_file};
 use crate::home::{Home, Setting, config_file, storage};
-use crate::transfers::copy_files;
+use crate::transfers::HardLinks;
 
 /// A completed move of the content.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MovedStorage {
-    /// The folder that held it.
+    /// The folder or the prefix that held it.
     pub from: PathBuf,
     /// The one that does now.
     pub to: PathBuf,
@@ -32,19 +34,66 @@ pub struct MovedStorage {
     pub bytes: u64,
 }
 
+/// Is told how many bytes have been moved.
+pub(super) type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+
 impl Home {
-    /// Moves the content of the stopped home in `dir` to the folder `to`, which may be the home itself,
-    /// and sets `storage.path`. `progress` is told how many bytes have been moved. Blocks.
-    pub fn move_storage(
+    /// Moves the content of the stopped home in `dir` to `to`, and sets `storage.path`. That is a folder,
+    /// which may be the home itself, or an `s3://` URL. `progress` is told how many bytes have been moved.
+    ///
+    /// The objects in a bucket that the content leaves are not deleted.
+    pub async fn move_storage(
         dir: &Path,
         to: &Path,
-        progress: impl Fn(u64),
+        progress: impl Fn(u64) + Send + Sync + 'static,
     ) -> Result<MovedStorage, Error> {
         require_home(dir)?;
         let _lock = lock_home(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
+        let config = config_file::load(&dir.join(CONFIG), &[])?;
         let member = Identity::load(&dir)?.member().clone();
-        let from = storage::last_used(&dir).unwrap_or_else(|| dir.clone());
+        let step = StorageMove { dir, member, progress: Arc::new(progress) };
+        match (config.bucket.clone(), BucketUrl::of(to)?) {
+            (None, None) => step.move_folders(to, true).await,
+            (Some(from), Some(to)) if from != to => Err(Error::usage(format!(
+                "the content is in {from}: copy that prefix with your store's tools and set storage.path, or move to a folder first"
+            ))),
+            (_, Some(url)) => step.move_into_bucket(&config, url).await,
+            (Some(url), None) => step.move_out_of_bucket(&config, url, to).await,
+        }
+    }
+}
+
+/// The home whose content is moved.
+#[derive(Clone)]
+pub(super) struct StorageMove {
+    pub dir: PathBuf,
+    pub member: Member,
+    pub progress: Progress,
+}
+
+impl StorageMove {
+    /// The folder that holds the content, or the cache of a bucket.
+    pub fn root(&self) -> PathBuf {
+        storage::last_used(&self.dir).unwrap_or_else(|| self.dir.clone())
+    }
+
+    pub fn set_path(&self, place: &Path) -> Result<(), Error> {
+        let value = if place == self.dir { "".into() } else { place.to_string_lossy() };
+        let path = self.dir.join(CONFIG);
+        let setting = [Setting::new("storage.path", value)?];
+        config_file::save(&path, &config_file::compose(&path, self.member.role, &[], &setting)?)
+    }
+
+    pub async fn move_folders(&self, to: &Path, sets_path: bool) -> Result<MovedStorage, Error> {
+        let step = self.clone();
+        let to = to.to_owned();
+        blocking(move || step.copy_and_clear(&to, sets_path)).await
+    }
+
+    fn copy_and_clear(&self, to: &Path, sets_path: bool) -> Result<MovedStorage, Error> {
+        let Self { dir, member, progress } = self.clone();
+        let from = self.root();
         Folders::new(&dir, &from).check_present().map_err(Error::failed)?;
         let to = real_path(to)?;
         let real_from = real_path(&from)?;
@@ -59,10 +108,6 @@ impl Home {
                 to.display()
             )));
         }
-        let value = if to == dir { "".into() } else { to.to_string_lossy() };
-        let path = dir.join(CONFIG);
-        let config =
-            config_file::compose(&path, member.role, &[], &[Setting::new("storage.path", value)?])?;
 
         let owner = storage::owner(&member);
         let moving = format!("{owner}moving\n");
@@ -71,14 +116,17 @@ impl Home {
             storage::claim(&to, &moving)?;
         }
         let mut moved = MovedStorage { from, to, files: 0, bytes: 0 };
+        let mut links = HardLinks::default();
         for area in Folders::KEPT {
-            moved.copy_area(area, &progress)?;
+            moved.copy_area(area, &mut links, &progress)?;
         }
         let MovedStorage { from, to, .. } = &moved;
         sync_folder(to)?;
         // Until the home has noted the new place, the node refuses to start, and the move can be repeated.
         // After that, the node corrects the marker itself.
-        config_file::save(&path, &config)?;
+        if sets_path {
+            self.set_path(to)?;
+        }
         storage::remember(&dir, to)?;
         if *to != dir {
             write_file(&marker, owner.as_bytes(), false)?;
@@ -95,7 +143,7 @@ impl Home {
 }
 
 /// The canonical form of a path whose last name need not exist.
-fn real_path(path: &Path) -> Result<PathBuf, Error> {
+pub(super) fn real_path(path: &Path) -> Result<PathBuf, Error> {
     let real = path.canonicalize().or_else(|error| match path.parent().zip(path.file_name()) {
         Some((parent, name)) => parent.canonicalize().map(|parent| parent.join(name)),
         None => Err(error),
@@ -120,7 +168,12 @@ fn clear(area: &Path) -> Result<(), FileError> {
 
 impl MovedStorage {
     /// Copies one of the storage's folders, a swarm at a time.
-    fn copy_area(&mut self, area: &str, progress: &impl Fn(u64)) -> Result<(), Error> {
+    fn copy_area(
+        &mut self,
+        area: &str,
+        links: &mut HardLinks,
+        progress: &Progress,
+    ) -> Result<(), Error> {
         let source = self.from.join(area);
         if !source.is_dir() {
             return Ok(());
@@ -128,13 +181,13 @@ impl MovedStorage {
         let target = self.to.join(area);
         fs::create_dir_all(&target).map_err(FileError::on("create", &target))?;
         for entry in fs::read_dir(&source).map_err(FileError::on("read", &source))? {
-            self.copy_tree(&entry.map_err(FileError::on("read", &source))?.path())?;
+            self.copy_tree(&entry.map_err(FileError::on("read", &source))?.path(), links)?;
             progress(self.bytes);
         }
         Ok(sync_folder(&target)?)
     }
 
-    fn copy_tree(&mut self, top: &Path) -> Result<(), Error> {
+    fn copy_tree(&mut self, top: &Path, links: &mut HardLinks) -> Result<(), Error> {
         let mut folders = Vec::new();
         let mut to_copy = Vec::new();
         for entry in WalkDir::new(top).follow_root_links(false) {
@@ -168,7 +221,7 @@ impl MovedStorage {
             }
         }
         let files = Vec::from_iter(to_copy.iter().map(PathBuf::as_path));
-        copy_files(&files, &self.from, &self.to, &CancellationToken::new())?;
+        links.copy_files(&files, &self.from, &self.to, &CancellationToken::new())?;
         for file in files {
             let copy = self.to.join(file);
             if !same_bytes(&self.from.join(file), &copy)? {

@@ -1,31 +1,33 @@
-//! Measures what takes the space in the storage.
+//! Reports what takes the space in the storage.
 
 use std::collections::HashMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use axep_core::object::{Axoid, InfoHash};
+use axep_core::object::Axoid;
 use axep_core::tasks::blocking;
-use axep_store::{ContentLabel, FileError, Folders, Store};
+use axep_store::{FileError, Store};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use walkdir::WalkDir;
 
-use super::disk::DiskSpace;
 use crate::error::Error;
-use crate::transfers::{Transfers, allocated};
+use crate::home::disk::DiskSpace;
+use crate::transfers::{ContentUsage, Transfers};
 
 /// How many of the largest folders are listed.
 const MAX_LISTED: usize = 20;
 
-/// The space that content takes. All sizes are bytes on disk, so holes in sparse files do not count.
+/// The space that content takes. All sizes are bytes on disk or in the bucket. Holes in sparse files do
+/// not count, and a file that several versions or objects have counts once.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StorageUse {
-    /// The folder that holds the content: `storage.path`, or the home.
+    /// The folder or the prefix that holds the content: `storage.path`, or the home.
     pub path: PathBuf,
-    /// What its file system has left.
+    /// What its file system has left, or for a bucket that of its cache.
     pub free: u64,
+    /// The limit of `storage.quota`.
+    pub quota: Option<u64>,
     /// The sum of the four that follow.
     pub used: u64,
     /// The snapshots of what this member has published.
@@ -33,9 +35,13 @@ pub struct StorageUse {
     /// Verified downloads.
     pub inbox: u64,
     /// Encrypted deliveries.
-    pub parcels: u64,
+    pub deliveries: u64,
     /// Downloads, uploads and snapshots that are not finished.
     pub unfinished: u64,
+    /// With a bucket: the local copies of what is in it.
+    pub cached: Option<u64>,
+    /// With a bucket: the snapshots and downloads that are not in it yet.
+    pub not_uploaded: Option<u64>,
     /// The largest snapshots and downloads.
     pub largest: Vec<StoredContent>,
 }
@@ -50,56 +56,51 @@ pub struct StoredContent {
     pub axoid: Option<Axoid>,
     /// The latest version that has these files.
     pub version: Option<u32>,
-    /// Bytes on disk.
+    /// Its bytes, including those that it shares with others.
     pub size: u64,
+    /// Whether its object is pinned.
+    pub pinned: bool,
     /// The folder that holds it.
     pub path: PathBuf,
 }
 
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
-}
-
-fn size_of(path: &Path) -> u64 {
-    let all =
-        WalkDir::new(path).into_iter().flatten().flat_map(|entry| entry.path().symlink_metadata());
-    all.filter(fs::Metadata::is_file).map(|file| allocated(&file)).sum()
-}
-
 pub async fn measure_storage(store: &Store, transfers: &Transfers) -> Result<StorageUse, Error> {
     transfers.check_storage().await?;
+    let folders = transfers.folders();
+    let root = folders.root().to_owned();
+    let free =
+        blocking(move || DiskSpace::at(&root).map_err(FileError::on("measure", &root))).await?.free;
+    let usage = transfers.usage().await?;
+    let pinned = transfers.pinned_content().await?;
     let labels = store.labels(None).await?;
-    let root = transfers.folders().root().to_owned();
-    blocking(move || measure(root, labels)).await
-}
-
-fn measure(root: PathBuf, labels: Vec<ContentLabel>) -> Result<StorageUse, Error> {
-    let objects =
-        HashMap::<_, _>::from_iter(labels.into_iter().map(|it| (it.info_hash, it.object)));
-    let mut found = StorageUse {
-        free: DiskSpace::at(&root).map_err(FileError::on("measure", &root))?.free,
-        parcels: size_of(&root.join("parcels")),
-        unfinished: size_of(&root.join("partial")) + size_of(&root.join(Folders::STAGING)),
-        ..StorageUse::default()
+    let labels = HashMap::<_, _>::from_iter(labels.iter().map(|it| (folders.resolve(&it.dir), it)));
+    let mut contents = Vec::from_iter(&usage.contents);
+    contents.sort_by_key(|(_, content)| std::cmp::Reverse(content.size));
+    let describe = |(path, content): (&PathBuf, &_)| {
+        let ContentUsage { size, .. } = *content;
+        let label = labels.get(path);
+        let object = label.and_then(|label| label.object.as_ref());
+        let (axoid, version) = object.map(|(key, version)| (key.axoid, *version)).unzip();
+        let name_on_disk = || {
+            Some(fs::read_dir(path).ok()?.next()?.ok()?.file_name().to_string_lossy().into_owned())
+        };
+        let name = label.map(|label| label.name.clone()).or_else(name_on_disk).unwrap_or_default();
+        let pinned = label.is_some_and(|label| pinned.contains(&label.info_hash));
+        StoredContent { name, axoid, version, size, pinned, path: path.clone() }
     };
-    for (area, sum) in [("published", &mut found.published), ("inbox", &mut found.inbox)] {
-        for path in entries(&root.join(area)) {
-            let size = size_of(&path);
-            let file_name =
-                |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            let Ok(hash) = file_name(&path).parse::<InfoHash>() else {
-                found.unfinished += size;
-                continue;
-            };
-            *sum += size;
-            let object = objects.get(&hash).and_then(Option::as_ref);
-            let (axoid, version) = object.map(|(key, version)| (key.axoid, *version)).unzip();
-            let name = entries(&path).next().map(|inner| file_name(&inner)).unwrap_or_default();
-            found.largest.push(StoredContent { name, axoid, version, size, path });
-        }
-    }
-    found.largest.sort_by_key(|content| std::cmp::Reverse(content.size));
-    found.largest.truncate(MAX_LISTED);
-    let used = found.published + found.inbox + found.parcels + found.unfinished;
-    Ok(StorageUse { path: root, used, ..found })
+    let options = transfers.storage_options();
+    let bucket = options.bucket.as_ref().map(|(url, _)| url.to_path());
+    Ok(StorageUse {
+        cached: bucket.is_some().then_some(usage.cached),
+        not_uploaded: bucket.is_some().then_some(usage.not_uploaded),
+        path: bucket.unwrap_or_else(|| folders.root().to_owned()),
+        free,
+        quota: options.quota,
+        used: usage.total(),
+        published: usage.published,
+        inbox: usage.inbox,
+        deliveries: usage.deliveries,
+        unfinished: usage.unfinished,
+        largest: contents.into_iter().take(MAX_LISTED).map(describe).collect(),
+    })
 }

@@ -135,6 +135,9 @@ impl IntegrityCheck {
                     verified.bytes += size;
                 }
                 Integrity::Damaged(damage) => verified.flaws.push(Flaw::from(*damage)),
+                Integrity::Repaired { name, cause } => {
+                    verified.flaws.push(Flaw { name, cause, mended: true, ..Flaw::default() })
+                }
                 Integrity::Gone => {}
             }
         }

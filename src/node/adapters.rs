@@ -16,7 +16,6 @@ use futures_util::future::BoxFuture;
 use crate::deliveries::Deliveries;
 use crate::error::Error;
 use crate::home::Home;
-use crate::home::config::Config;
 use crate::mail::{MailHandler, Transaction};
 use crate::membership::OverlayHandle;
 use crate::overlay::{MemberHosts, Overlay, RelayLimits};
@@ -82,11 +81,21 @@ impl axep_net::http::MemberAddresses for MemberHosts {
 }
 
 pub(super) fn transfer_options(
-    config: &Config,
+    home: &Home,
     peer_ports: Option<MemberSockets>,
     guard: Arc<AddressFilter>,
     proxy: Option<&Proxy>,
 ) -> transfers::TransferOptions {
+    let config = &home.config;
+    let storage = transfers::StorageOptions {
+        bucket: config
+            .bucket
+            .clone()
+            .map(|url| (url, crate::home::storage::owner(home.identity.member()))),
+        cache: config.cache,
+        quota: config.quota,
+        names: config.names,
+    };
     let dht = discovery::DhtOptions {
         listen: config.dht_listen,
         bootstrap: config.dht_bootstrap.clone(),
@@ -102,6 +111,7 @@ pub(super) fn transfer_options(
         download_limit: config.download,
         outside,
         retention: Retention { inbox: config.keep_inbox, published: config.keep_published },
+        storage,
         revalidation_period: config.feeds_poll,
     }
 }

@@ -9,7 +9,7 @@ use futures_util::future::select_all;
 use super::adapters::own_webcache;
 use super::{Node, Parts};
 use crate::error::Error;
-use crate::maintenance::disk::{DiskSpace, MAKE_ROOM};
+use crate::home::disk::{DiskSpace, MAKE_ROOM};
 use crate::status::Fault;
 
 /// A fault with its warning. There is none if the membership service warns of that fault.
@@ -40,6 +40,8 @@ impl Node {
         warnings.extend(overlay.log_warnings());
         warnings.extend(archiver.warning());
         warnings.extend(self.0.transfers.seeding_warning());
+        warnings.extend(self.0.transfers.upload_warning());
+        warnings.extend(self.0.transfers.quota_warning());
         warnings
     }
 

@@ -69,7 +69,7 @@ impl Node {
         let store = database::open(&home.dir, &config.database).await?;
         let folders = blocking({
             let home = home.clone();
-            move || storage::open(&home.dir, home.config.storage.as_deref(), home.identity.member())
+            move || storage::open(&home.dir, &home.config, home.identity.member())
         });
         let folders = folders.await?;
         let indexes = Indexes::open(&store, &home.dir.join(INDEXES)).await?;
@@ -94,7 +94,7 @@ impl Node {
         let hosts = MemberHosts::new(overlay.clone());
         let guard =
             Arc::new(AddressFilter::new(config.allowed.clone(), config.api_listen.port(), hosts));
-        let options = transfer_options(config, sockets.public_peers, guard.clone(), tcp.proxy());
+        let options = transfer_options(&home, sockets.public_peers, guard.clone(), tcp.proxy());
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let above_overlay = async {
             let follower = Follower::new(

@@ -4,6 +4,7 @@ use super::Node;
 use crate::downloads::{Diff, ListedFile, NewManifest, WrittenManifest};
 use crate::error::Error;
 use crate::maintenance::{StorageUse, measure_storage};
+use crate::transfers::Pin;
 
 impl Node {
     /// The files of an object's newest version, or of another. They need not be held.
@@ -36,5 +37,20 @@ impl Node {
     /// Where the content is, and what takes the space there.
     pub async fn storage(&self) -> Result<StorageUse, Error> {
         measure_storage(&self.0.store, &self.0.transfers).await
+    }
+
+    /// The objects that are spared from eviction.
+    pub async fn pins(&self) -> Result<Vec<Pin>, Error> {
+        Ok(self.0.transfers.pins().await?)
+    }
+
+    /// Spares all versions of an object from eviction, including those that are downloaded later.
+    pub async fn pin(&self, id: &str, from: Option<&str>) -> Result<Pin, Error> {
+        self.0.downloads.pin(id, from).await
+    }
+
+    /// Lets an object be evicted again.
+    pub async fn unpin(&self, id: &str, from: Option<&str>) -> Result<Pin, Error> {
+        self.0.downloads.unpin(id, from).await
     }
 }

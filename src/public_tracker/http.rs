@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axep_bittorrent::discovery::serve_file;
 use axep_bittorrent::swarm::TorrentFile;
 use axep_core::object::{Digest, InfoHash};
 use axep_core::tasks::{Tasks, lock};
@@ -131,14 +130,12 @@ async fn file(
 ) -> Response {
     let found = async {
         let Some(origin) = served.open_object(&hash).await? else { return Ok(None) };
-        let Some((path, size)) =
-            served.transfers.public_file(&origin.info_hash(), path.into()).await?
-        else {
+        let Some(file) = served.transfers.public_file(&origin.info_hash(), path).await? else {
             return Ok(None);
         };
         let event = AuditEvent::from_address(AuditAction::Fetched, from.ip(), "from the web seed");
         served.store.audit(event.in_swarm(origin.info_hash()));
-        Ok(Some(serve_file(&path, size, &headers).await))
+        Ok(Some(file.serve(&headers).await))
     };
     respond(found.await)
 }

@@ -233,7 +233,9 @@ impl PublicTracker {
             !is_of_hub || signed.record.member == self.member
         });
         for origin in unheld.into_iter().filter_map(DownloadOrigin::of) {
-            if started.insert(origin.info_hash()) {
+            let hash = origin.info_hash();
+            // A copy that the quota has evicted would only evict another.
+            if started.insert(hash) && !self.store.is_evicted(&hash).await? {
                 match self.transfers.get(DownloadRequest::new(origin)).await {
                     // The next round tries again, in case an embargo has ended.
                     Ok(_) | Err(TransferError::Denied(..)) => {}

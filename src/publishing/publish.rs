@@ -7,7 +7,7 @@ use axep_core::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
     format_rfc3339, unix_time,
 };
-use axep_store::Collection;
+use axep_store::{Collection, is_bucket_url};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +31,8 @@ use crate::transfers::{Exclusions, FileOptions, Patterns, Snapshot, SnapshotOpti
 pub struct Draft {
     /// The object that this is a new version of: its AXOID, or a prefix of that.
     pub id: Option<String>,
-    /// The file or folder, by its absolute path.
+    /// The file or folder, by its absolute path, or the `s3://` URL of an object or a prefix. That is
+    /// always seeded from where it is.
     pub path: Option<PathBuf>,
     /// Seed it from where it is, instead of from a snapshot.
     pub in_place: bool,
@@ -350,7 +351,7 @@ impl PublishService {
         offer: SnapshotOptions,
     ) -> Result<Option<Snapshot>, Error> {
         match path {
-            Some(path) if path.is_relative() => {
+            Some(path) if path.is_relative() && !is_bucket_url(&path) => {
                 Err(Error::usage(format!("give {} as an absolute path", path.display())))
             }
             Some(path) => Ok(Some(self.transfers.snapshot(key, path, offer).await?)),

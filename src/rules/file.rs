@@ -7,6 +7,7 @@ use std::time::Duration;
 use axep_core::object::MAX_READERS;
 use axep_core::query::nearest_field;
 use axep_core::time::{DayEdge, parse_time};
+use axep_store::{BucketUrl, is_bucket_url};
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
@@ -96,8 +97,14 @@ impl RuleDefinition {
         let (action, field) = action_of(table)?;
         let base = self.file.parent().unwrap_or(&self.file);
         let folder = table.get("folder", |path| match path.trim() {
-            "" => Err("give the path of a folder"),
-            _ => Ok(base.join(path)),
+            "" => Err("give the path of a folder".to_owned()),
+            text => match BucketUrl::of(text.as_ref()).map_err(|error| error.to_string())? {
+                None => Ok(base.join(path)),
+                Some(_) if action == "script" || table.field("protect").is_some() => {
+                    Err("a script and a `protect` command need a local folder".to_owned())
+                }
+                Some(url) => Ok(url.to_path()),
+            },
         })?;
         let needs_selection = match action {
             "publish" => folder.is_none(),
@@ -292,6 +299,7 @@ fn check(rule: &Rule, table: &Fields, home: &Path, now: i64) -> Result<(), FileP
         Action::Accept(accept) => (accept.folder.as_ref(), None),
         Action::Download { .. } | Action::Load | Action::Delete | Action::Decide(_) => (None, None),
     };
+    let folder = folder.filter(|folder| !is_bucket_url(folder));
     if let Some(folder) = folder
         && let Err(error) = std::fs::read_dir(folder)
     {

@@ -1,7 +1,8 @@
 //! A watched folder: the objects in it, their sidecars, and whether they have changed. All of this
 //! blocks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::ffi::OsString;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
@@ -20,7 +21,7 @@ use crate::transfers::{Patterns, TransferError, copy_tree, is_litter};
 pub const MARKER: &str = ".axep-folder";
 
 const SIDECAR_SUFFIXES: [&str; 3] = [".meta.toml", ".meta.json", ".meta.xml"];
-const MAX_SIDECAR_BYTES: u64 = 1 << 20;
+pub(super) const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 
 /// How browsers, FTP clients and editors name a file until it is complete.
 const UNFINISHED_SUFFIXES: [&str; 6] =
@@ -42,6 +43,8 @@ pub struct FileState {
     pub digest: Digest,
     /// The same with the plain files among its litter, which earlier releases counted and published.
     pub digest_with_litter: Digest,
+    /// The same with what shows an edit that has kept the size and the time, where the system has that.
+    pub strict_digest: Digest,
     pub size: u64,
     /// Whether it is empty, or holds a file that is named as unfinished.
     pub unfinished: bool,
@@ -52,11 +55,36 @@ fn ends_in(name: &str, suffixes: &[&str]) -> bool {
     suffixes.iter().any(|suffix| name.ends_with(suffix))
 }
 
+pub(super) fn is_unfinished(name: &str) -> bool {
+    ends_in(name, &UNFINISHED_SUFFIXES)
+}
+
 fn is_ignored(name: &str) -> bool {
-    name.starts_with(['.', '~'])
-        || name.ends_with('~')
-        || ends_in(name, &UNFINISHED_SUFFIXES)
-        || is_litter(name)
+    name.starts_with(['.', '~']) || name.ends_with('~') || is_unfinished(name) || is_litter(name)
+}
+
+/// The names of the objects among those at the top of a watched folder, each with those of its sidecars.
+pub(super) fn pair_sidecars(
+    mut names: BTreeSet<OsString>,
+    ignore: &Patterns,
+) -> Vec<(OsString, Vec<OsString>)> {
+    names.retain(|name| !is_ignored(&name.to_string_lossy()));
+    let (sidecars, mut objects): (Vec<_>, Vec<_>) =
+        names.into_iter().partition(|name| ends_in(&name.to_string_lossy(), &SIDECAR_SUFFIXES));
+    // No pattern hides a sidecar, which may be all that restricts its object.
+    objects.retain(|name| !ignore.matches(Path::new(name)));
+    let mut by_subject = HashMap::<_, Vec<_>>::new();
+    for name in sidecars {
+        let subject = Path::new(Path::new(&name).file_stem().unwrap_or_default()).file_stem();
+        by_subject.entry(subject.unwrap_or_default().to_owned()).or_default().push(name);
+    }
+    let pair = |name: OsString| {
+        let sidecars =
+            by_subject.get(&name).or_else(|| by_subject.get(Path::new(&name).file_stem()?));
+        let sidecars = sidecars.cloned().unwrap_or_default();
+        (name, sidecars)
+    };
+    objects.into_iter().map(pair).collect()
 }
 
 /// The objects in `folder`, by name.
@@ -65,29 +93,21 @@ pub fn scan(folder: &Path, ignore: &Patterns) -> Result<Vec<FolderEntry>, FileEr
     for entry in fs::read_dir(folder).map_err(FileError::on("read", folder))? {
         names.insert(entry.map_err(FileError::on("read", folder))?.file_name());
     }
-    names.retain(|name| !is_ignored(&name.to_string_lossy()));
-    let (sidecars, mut objects): (Vec<_>, Vec<_>) =
-        names.into_iter().partition(|name| ends_in(&name.to_string_lossy(), &SIDECAR_SUFFIXES));
-    // No pattern hides a sidecar, which may be all that restricts its object.
-    objects.retain(|name| !ignore.matches(Path::new(name)));
-    let mut by_subject = std::collections::HashMap::<_, Vec<_>>::new();
-    for name in sidecars {
-        let subject = Path::new(Path::new(&name).file_stem().unwrap_or_default()).file_stem();
-        let subject = subject.unwrap_or_default().to_owned();
-        by_subject.entry(subject).or_default().push(folder.join(name));
-    }
-    let entry = |name: std::ffi::OsString| {
+    let entry = |(name, sidecars): (OsString, Vec<OsString>)| {
         let path = folder.join(&name);
-        let sidecars = by_subject.get(&name).or_else(|| by_subject.get(path.file_stem()?));
-        let sidecars = sidecars.map_or(&[][..], Vec::as_slice);
+        let sidecars = Vec::from_iter(sidecars.iter().map(|name| folder.join(name)));
         FolderEntry {
             name: name.to_string_lossy().into_owned(),
             sidecar: sidecars.first().cloned(),
-            stamp: check_sidecars(sidecars).and_then(|()| stamp(folder, &path, ignore)),
+            stamp: check_sidecars(&sidecars).and_then(|()| stamp(folder, &path, ignore)),
             path,
         }
     };
-    Ok(objects.into_iter().map(entry).collect())
+    Ok(pair_sidecars(names, ignore).into_iter().map(entry).collect())
+}
+
+pub(super) fn two_sidecars(one: &Path, other: &Path) -> String {
+    format!("both {} and {} describe it: keep one", one.display(), other.display())
 }
 
 fn check_sidecars(sidecars: &[PathBuf]) -> Result<(), String> {
@@ -98,9 +118,7 @@ fn check_sidecars(sidecars: &[PathBuf]) -> Result<(), String> {
             Ok(_) => Err(format!("{} has to be a plain file of at most 1 MiB", one.display())),
             Err(error) => Err(FileError::on("read", one)(error).to_string()),
         },
-        [one, other, ..] => {
-            Err(format!("both {} and {} describe it: keep one", one.display(), other.display()))
-        }
+        [one, other, ..] => Err(two_sidecars(one, other)),
     }
 }
 
@@ -113,6 +131,8 @@ struct Listing {
     files: Vec<ListedFile>,
     /// The plain files among its litter.
     litter: Vec<ListedFile>,
+    /// The times of the files' last status changes.
+    changed: Vec<i64>,
 }
 
 /// Lists the object at `root`, which lies in the watched `folder`. It must not be a link, so that
@@ -144,20 +164,22 @@ fn list(folder: &Path, root: &Path, ignore: &Patterns) -> Result<Listing, String
             }
         } else if about.is_file() || about.is_symlink() && path != root {
             listing.files.push(listed(&path, &about));
+            listing.changed.extend(swarm::status_change_time(&about));
         } else {
             let why = "is a link or a device: put the file itself there";
             return Err(format!("{} {why}", path.display()));
         }
     }
     listing.files.sort();
+    listing.changed.sort_unstable();
     Ok(listing)
 }
 
 /// Reads the state of the object at `root`, which lies in the watched `folder`.
 pub fn stamp(folder: &Path, root: &Path, ignore: &Patterns) -> Result<FileState, String> {
-    let Listing { files, mut litter, .. } = list(folder, root, ignore)?;
+    let Listing { files, mut litter, changed } = list(folder, root, ignore)?;
     let size = files.iter().fold(0u64, |sum, (_, size, _)| sum.saturating_add(*size));
-    let unfinished = files.iter().any(|(name, ..)| ends_in(name, &UNFINISHED_SUFFIXES));
+    let unfinished = files.iter().any(|(name, ..)| is_unfinished(name));
     let digest = Digest::of(&cbor::encode(&files));
     let mut digest_with_litter = digest;
     if !litter.is_empty() {
@@ -165,7 +187,14 @@ pub fn stamp(folder: &Path, root: &Path, ignore: &Patterns) -> Result<FileState,
         litter.sort();
         digest_with_litter = Digest::of(&cbor::encode(&litter));
     }
-    Ok(FileState { digest, digest_with_litter, size, unfinished: unfinished || size == 0 })
+    let strict_digest = Digest::of(&cbor::encode(&(digest, changed)));
+    Ok(FileState {
+        digest,
+        digest_with_litter,
+        strict_digest,
+        size,
+        unfinished: unfinished || size == 0,
+    })
 }
 
 /// An object without the files that are left out.

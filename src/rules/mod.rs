@@ -10,6 +10,7 @@ mod fields;
 mod file;
 pub mod folder;
 mod notification;
+mod prefix;
 mod run;
 mod schedule;
 pub mod script;

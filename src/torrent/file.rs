@@ -29,6 +29,8 @@ pub struct Recipe {
     pub private: bool,
     /// Marks the torrent as this AXMEDIS object, which `axep tracker` requires unless it is open.
     pub axoid: Option<Axoid>,
+    /// Whether it is a BitTorrent v2 torrent (BEP 52), which older clients cannot read.
+    pub v2: bool,
 }
 
 /// The content of a `.torrent` file.
@@ -54,7 +56,7 @@ impl Entry {
 impl TorrentFile {
     /// Hashes a file or folder. Dropping the future stops the work.
     pub async fn create(path: impl AsRef<Path>, recipe: Recipe) -> Result<Self, Error> {
-        let Recipe { trackers, web_seeds, piece_length, private, axoid } = recipe;
+        let Recipe { trackers, web_seeds, piece_length, private, axoid, v2 } = recipe;
         trackers.iter().flatten().try_for_each(|url| check_url(url, &["http", "https", "udp"]))?;
         web_seeds.iter().try_for_each(|url| check_url(url, &["http", "https"]))?;
         let source = axoid.map(|axoid| format!("{NO_MEMBER}/{axoid}"));
@@ -62,9 +64,15 @@ impl TorrentFile {
         let stop = CancellationToken::new();
         let _stop = stop.clone().drop_guard();
         let recipe = swarm::CreateOptions { source, private, piece_length, with_manifest: false };
-        let created = blocking(move || swarm::create(&path, &recipe, &stop)).await;
-        let created = created.map_err(axep_bittorrent::Error::from)?;
-        let mut file = swarm::TorrentFile::new(created.metainfo);
+        let metainfo = blocking(move || {
+            if v2 {
+                swarm::create_v2(&path, &recipe, &stop)
+            } else {
+                Ok(swarm::create(&path, &recipe, &stop)?.metainfo)
+            }
+        });
+        let mut file =
+            swarm::TorrentFile::new(metainfo.await.map_err(axep_bittorrent::Error::from)?);
         file.trackers = trackers;
         file.web_seeds = web_seeds;
         Ok(Self(file))
@@ -91,7 +99,7 @@ impl TorrentFile {
         })
     }
 
-    /// The hash that identifies its swarm.
+    /// The hash that identifies its swarm. For a v2 torrent, that is the start of its SHA-256.
     pub fn info_hash(&self) -> InfoHash {
         self.0.metainfo.info_hash()
     }

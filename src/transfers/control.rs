@@ -1,5 +1,6 @@
 //! What an operator can do to a transfer: look it up, wait for it, pause, limit or cancel it.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use axep_bittorrent::swarm::Torrent;
@@ -141,30 +142,36 @@ impl Transfers {
     }
 
     /// Stops a download, or the seeding of one that is complete, which also takes it out of the
-    /// inbox. The files stay for a later `get` unless `delete` is set.
+    /// inbox. The files stay for a later `get` unless `delete` is set. Those that were downloaded in
+    /// place always stay.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
         let (id, hash) = self.resolve_name(name).await?;
         if delete {
             self.check_storage().await?;
         }
-        if let Some(download) = self.registry.get(&id).filter(|download| !download.has_ended()) {
+        let download = self.registry.get(&id);
+        if let Some(download) = download.as_ref().filter(|download| !download.has_ended()) {
             download.cancel.cancel();
         }
         let last = self.wait_for_transfer(&id, CANCEL_TIMEOUT).await?;
         let swarm_lock = self.registry.swarm_lock(hash);
         // Another download of the same content keeps its files.
         let Ok(_permit) = swarm_lock.try_acquire() else { return Ok(last) };
-        let partial = self.folders.partial(&hash);
+        let partial = download
+            .map_or_else(|| self.folders.partial(&hash), |it| self.partial_dir(&it.request));
         let inbox = self.folders.inbox(&hash);
         let known = self.store.content_state(&hash).await?;
         let known = known.map(|(held, custody)| (self.folders.resolve(&held.dir), custody));
         if delete {
             self.folders.mark_in_doubt(&inbox);
         }
-        if let Some((dir, custody)) = known
-            && (custody != ContentState::Lost || dir == inbox)
+        let is_in_inbox = self.store.is_in_inbox(&hash).await?;
+        let is_download =
+            |dir: &PathBuf| *dir == inbox || is_in_inbox && *dir != self.folders.published(&hash);
+        if let Some((dir, custody)) = &known
+            && (*custody != ContentState::Lost || is_download(dir))
         {
-            if dir != inbox || !self.store.remove_from_inbox(&hash, &self.member).await? {
+            if !is_download(dir) || !self.store.remove_from_inbox(&hash, &self.member).await? {
                 self.folders.clear_doubt(&inbox);
                 return if last.path.is_some() { Err(TransferError::InUse) } else { Ok(last) };
             }
@@ -180,7 +187,8 @@ impl Transfers {
             self.folders.clear_doubt(&self.folders.inbox(&hash));
         }
         let error = Some(TransferError::Cancelled.to_string());
-        let path = if delete { None } else { last.path };
+        let is_deleted = delete && known.is_none_or(|(dir, _)| dir == self.folders.inbox(&hash));
+        let path = if is_deleted { None } else { last.path };
         Ok(Transfer { state: TransferState::Failed, error, path, ..last })
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use axep_bittorrent::discovery::DiscoveryError;
 use axep_bittorrent::swarm::{CreateError, NoSuchFile, StorageError};
 use axep_core::object::{Denial, ObjectKey};
-use axep_store::{FileError, StoreError};
+use axep_store::{BucketError, FileError, StoreError};
 
 /// Why content cannot be published, downloaded or copied out.
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +21,16 @@ pub enum TransferError {
     Create(#[from] CreateError),
     /// The files of a torrent could not be read or written.
     #[error(transparent)]
-    Storage(#[from] StorageError),
+    Storage(StorageError),
+    /// A bucket has refused a request, or lacks an object.
+    #[error(transparent)]
+    Bucket(BucketError),
+    /// Stored files do not match their hashes.
+    #[error("{0}: run `axep verify`")]
+    Damaged(String),
+    /// A download would exceed a disk or the quota.
+    #[error("the download does not fit: {0}")]
+    NoSpace(String),
     /// The requested files are not in the torrent.
     #[error(transparent)]
     FileSelection(#[from] NoSuchFile),
@@ -49,6 +58,14 @@ pub enum TransferError {
     /// Publishing the path would expose the node's key.
     #[error("{} would expose files in this node's home, which holds its private key: publish another path", .0.display())]
     ExposesHome(PathBuf),
+    /// The URL is, holds or lies in the prefix of the node's storage.
+    #[error("{0} overlaps this node's storage: choose another prefix")]
+    OverlapsStorage(axep_store::BucketUrl),
+    /// The configuration no longer names the bucket that holds the content.
+    #[error(
+        "the content is in a bucket, and storage.path says otherwise: set it back, and run `axep storage move`"
+    )]
+    InBucket,
     /// No transfer has that name.
     #[error("there is no transfer {0:?}: `axep transfers` lists them")]
     Unknown(String),
@@ -69,7 +86,7 @@ pub enum TransferError {
     /// An encrypted delivery cannot be made or read.
     #[error("the encrypted copy cannot be used: {0}")]
     Parcel(String),
-    /// The storage or the destination is not mounted.
+    /// The storage or the destination is not mounted, or its server does not answer.
     #[error("{0}")]
     Away(String),
     /// A package cannot be published as it is.
@@ -79,6 +96,36 @@ pub enum TransferError {
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,
+}
+
+impl From<StorageError> for TransferError {
+    fn from(error: StorageError) -> Self {
+        match &error {
+            StorageError::Io { cause, .. }
+                if let Some(away @ BucketError::Unavailable(..)) = BucketError::within(cause) =>
+            {
+                Self::Away(away.to_string())
+            }
+            _ => Self::Storage(error),
+        }
+    }
+}
+
+impl From<BucketError> for TransferError {
+    fn from(error: BucketError) -> Self {
+        match error {
+            BucketError::Unavailable(..) => Self::Away(error.to_string()),
+            BucketError::File(error) => Self::File(error),
+            BucketError::Stopped => Self::Cancelled,
+            error => Self::Bucket(error),
+        }
+    }
+}
+
+impl From<BucketError> for crate::error::Error {
+    fn from(error: BucketError) -> Self {
+        TransferError::from(error).into()
+    }
 }
 
 impl TransferError {
@@ -107,11 +154,14 @@ impl From<TransferError> for crate::error::Error {
                 ErrorKind::Unavailable
             }
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
+            TransferError::Bucket(BucketError::Missing(_)) => ErrorKind::NotFound,
+            TransferError::Bucket(BucketError::InvalidUrl(..)) => ErrorKind::Usage,
             TransferError::Denied(..) => ErrorKind::Forbidden,
             TransferError::Unknown(_) => ErrorKind::NotFound,
             TransferError::TargetDiffers(_)
             | TransferError::TargetBlocked(_)
             | TransferError::ExposesHome(_)
+            | TransferError::OverlapsStorage(_)
             | TransferError::Ambiguous(_)
             | TransferError::InUse => ErrorKind::Conflict,
             _ => ErrorKind::Failed,

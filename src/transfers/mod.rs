@@ -13,11 +13,14 @@
 //! | `evidence` | audit entries, and reports to publishers |
 //! | `versions`, `repair` | reusing and pruning other versions; crash recovery and verification |
 //! | `export`, `copy` | copying a download to the operator's folder; copying files |
+//! | `location`, `bucket` | reading content from a folder or a bucket; the storage and copies in buckets |
+//! | `sharing`, `space` | storing each file once; the quota, pins, and whether a download fits |
 //! | `availability` | storage and files that are away, and their return |
 //! | `control`, `view` | what an operator does to transfers, and sees of them |
 
 mod access;
 mod availability;
+mod bucket;
 mod control;
 mod copy;
 mod download;
@@ -27,6 +30,7 @@ mod export;
 mod held;
 mod http_download;
 mod licences;
+mod location;
 mod origin;
 mod parcels;
 #[cfg(feature = "full")]
@@ -36,7 +40,9 @@ mod repair;
 mod request;
 mod revalidation;
 mod seeding;
+mod sharing;
 mod sources;
+mod space;
 mod status;
 mod versions;
 mod view;
@@ -46,25 +52,33 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_bittorrent::discovery;
-use axep_bittorrent::discovery::Discovery;
+use axep_bittorrent::discovery::{Discovery, DiscoveryError};
 use axep_bittorrent::swarm::{AccessEvent, Engine, EngineSettings, PeerIdentity};
 use axep_core::object::InfoHash;
 use axep_core::quota::Quota;
 use axep_core::tasks::{Tasks, lock};
+use axep_net::http::bucket_client;
 use axep_proto::tracker::Traffic;
-use axep_store::{Folders, Store, SwarmSettings};
+use axep_store::{Buckets, Folders, Store, SwarmSettings};
+pub use bucket::{BucketStorage, contents_in_bucket};
 pub use control::Adjustment;
-pub use copy::{allocated, copy_files, copy_tree};
+#[cfg(feature = "full")]
+pub use copy::copy_tree;
+pub use copy::{HardLinks, create_entries};
 pub use error::TransferError;
 pub use evidence::UnreportedFetch;
 pub use export::{ExportTarget, export_torrent};
-pub use held::is_members_only;
+pub use held::{is_members_only, verify_files};
 pub use licences::{GivenLicence, HeldLicence};
+pub use location::HeldFile;
 pub use origin::DownloadOrigin;
 #[cfg(feature = "full")]
-pub use publishing::{Exclusions, FileOptions, Patterns, Snapshot, SnapshotOptions, is_litter};
-pub use repair::{Damage, Integrity, verify_files};
+pub use publishing::{
+    Exclusions, FileOptions, Patterns, Snapshot, SnapshotOptions, is_litter, list_package,
+};
+pub use repair::{Damage, Integrity};
 pub use request::DownloadRequest;
+pub use space::{ContentUsage, Pin, StorageOptions};
 pub use status::{LogLine, Transfer, TransferPeer, TransferState};
 use tokio::sync::{Notify, watch};
 pub use versions::Retention;
@@ -90,6 +104,7 @@ pub struct TransferOptions {
     /// The public peer port, the DHT and the HTTP client.
     pub outside: discovery::DiscoveryOptions,
     pub retention: Retention,
+    pub storage: StorageOptions,
     /// How often the hubs are asked for later records of all downloaded objects.
     pub revalidation_period: Duration,
 }
@@ -115,6 +130,13 @@ pub struct Transfers {
     controls_changed: watch::Sender<()>,
     store: Store,
     folders: Folders,
+    buckets: Buckets,
+    /// The storage, if that is in a bucket. `folders` then hold its cache.
+    bucket: Option<Arc<BucketStorage>>,
+    shared_files: sharing::SharedFiles,
+    space: Arc<space::Space>,
+    /// Signalled when content may have come, gone or moved.
+    content_changed: watch::Sender<()>,
     retention: Retention,
     registry: registry::TransferRegistry,
     tasks: Tasks,
@@ -134,8 +156,21 @@ impl Transfers {
             download_limit,
             outside,
             retention,
+            storage,
             revalidation_period,
         } = options;
+        let tasks = Tasks::default();
+        let http = bucket_client(outside.proxy.as_ref()).map_err(DiscoveryError::from)?;
+        let buckets = Buckets::new(http, tasks.stopping().clone());
+        let mut bucket = None;
+        if let Some((url, owner)) = storage.bucket.clone() {
+            bucket = Some(Arc::new(
+                BucketStorage::open(url, owner, buckets.clone(), store.clone()).await?,
+            ));
+        } else if !contents_in_bucket(&store).await?.is_empty() {
+            return Err(TransferError::InBucket);
+        }
+        let space = Arc::new(space::Space::new(storage));
         let public = Arc::new(Mutex::new(HashSet::new()));
         let access_list = Arc::new(access::AccessList::new(overlay.clone()));
         let admit = Arc::new({
@@ -157,10 +192,12 @@ impl Transfers {
             let store = store.clone();
             let activity = activity.clone();
             let access_list = access_list.clone();
+            let space = space.clone();
             move |who, hash, event| {
                 store.audit(evidence::audit_event(who, hash, event, access_list.is_parcel(&hash)));
                 if event == AccessEvent::Served {
                     activity.notify_one();
+                    space.note_use(hash);
                 }
             }
         }));
@@ -179,9 +216,14 @@ impl Transfers {
             first_revalidation: revalidation::FirstRevalidation::new(),
             store,
             folders,
+            buckets,
+            bucket,
+            shared_files: sharing::SharedFiles::default(),
+            space,
+            content_changed: watch::Sender::default(),
             retention,
             registry: registry::TransferRegistry::default(),
-            tasks: Tasks::default(),
+            tasks,
         });
         transfers.observe_storage().await;
         transfers.recover_from_crash().await?;
@@ -193,18 +235,42 @@ impl Transfers {
                 tracing::error!(info_hash = %held.info_hash, name = held.name, %error, "cannot seed");
             }
         }
+        transfers.start_storage_upkeep().await?;
         transfers.resume_downloads().await?;
         let tasks = &transfers.tasks;
         tasks.spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
         tasks.spawn_critical("seed recovery", transfers.clone().recover_seeds());
-        if transfers.folders.is_detachable() {
-            tasks.spawn_critical("storage monitor", transfers.clone().watch_storage());
-        }
         tasks.spawn_critical("traffic report", transfers.clone().report_totals_periodically());
         tasks.spawn_critical("active revalidation", transfers.clone().revalidate_active());
         tasks.spawn_critical("revalidation on hints", transfers.clone().revalidate_on_hints());
         tasks.spawn_critical("revalidation", transfers.clone().revalidate_all(revalidation_period));
         Ok(transfers)
+    }
+
+    async fn start_storage_upkeep(self: &Arc<Self>) -> Result<(), TransferError> {
+        let tasks = &self.tasks;
+        if self.space.is_bounded() {
+            self.load_last_uses().await?;
+            tasks.spawn_critical("last uses", self.clone().save_last_uses_periodically());
+        }
+        tasks.spawn(self.clone().share_stored_files());
+        if self.folders.is_detachable() {
+            tasks.spawn_critical("storage monitor", self.clone().watch_storage());
+        }
+        if let Some(quota) = self.space.options.quota {
+            tasks.spawn_critical("quota", self.clone().enforce_quota(quota));
+        }
+        if let Some(bucket) = &self.bucket {
+            tasks.spawn_critical("bucket monitor", self.clone().watch_bucket(bucket.clone()));
+            tasks.spawn_critical("cache", self.clone().bound_cache(bucket.clone()));
+            tasks.spawn_critical_draining("uploads", self.clone().sync_bucket(bucket.clone()));
+        }
+        Ok(())
+    }
+
+    /// The settings of the storage.
+    pub fn storage_options(&self) -> &StorageOptions {
+        &self.space.options
     }
 
     /// The groups that have critical tasks.
@@ -215,7 +281,8 @@ impl Transfers {
     /// Ends all downloads and connections. What has been verified stays on disk.
     pub async fn stop(&self) {
         self.tasks.stop().await;
-        let saving = tokio::time::timeout(RESUME_DATA_TIMEOUT, self.save_resume_data());
+        let saving = async { tokio::join!(self.save_resume_data(), self.save_last_uses()) };
+        let saving = tokio::time::timeout(RESUME_DATA_TIMEOUT, saving);
         let _ = tokio::join!(saving, self.outside.stop());
         self.engine.shutdown().await;
     }

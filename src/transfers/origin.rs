@@ -94,7 +94,7 @@ impl DownloadOrigin {
             record.to.is_empty() && !record.terms.licensed
         };
         let matches = belongs_to_record
-            && metainfo.name() == content.name
+            && metainfo.published_path(metainfo.name().as_ref()) == content.name
             && metainfo.size() == content.size
             && Digest::of(metainfo.info_bytes()) == content.info_digest
             && manifest.is_none_or(|manifest| manifest == content.manifest);

@@ -8,7 +8,7 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use axep_bittorrent::swarm::{DownloadParams, FileStamps, Metainfo, Torrent};
+use axep_bittorrent::swarm::{DownloadParams, FileStamps, Metainfo, NameRules, Torrent};
 use axep_core::cbor;
 use axep_core::object::{AllowedReaders, InfoHash};
 use axep_core::tasks::blocking;
@@ -210,8 +210,10 @@ impl Transfers {
         let stop = CancellationToken::new();
         let _stop_on_drop = stop.clone().drop_guard();
         let expected = origin.clone();
+        let names = self.space.options.names;
         let (staged, metainfo) = blocking(move || {
-            decrypt(&file, &key, &expected, staged.path(), &stop).map(|metainfo| (staged, metainfo))
+            decrypt(&file, &key, &expected, names, staged.path(), &stop)
+                .map(|metainfo| (staged, metainfo))
         })
         .await?;
 
@@ -227,8 +229,8 @@ impl Transfers {
             // This row gives the download its metainfo while no other member is online.
             let held = HeldContent {
                 info_hash: hash,
-                name: content.name.clone(),
-                info: metainfo.info_bytes().clone(),
+                name: metainfo.name().to_owned(),
+                info: metainfo.to_stored(),
                 manifest: content.manifest,
                 dir: self.folders.to_stored_path(&self.folders.inbox(&hash))?,
                 stamps: Bytes::new(),
@@ -248,6 +250,7 @@ fn decrypt(
     parcel: &Path,
     key: &ParcelKey,
     origin: &DownloadOrigin,
+    names: NameRules,
     dir: &Path,
     stop: &CancellationToken,
 ) -> Result<Metainfo, TransferError> {
@@ -259,7 +262,7 @@ fn decrypt(
     let mut info = Vec::new();
     let length = u64::from_be_bytes(length).min(MAX_INFO_BYTES);
     copy_exactly(&mut plain, &mut info, length, stop).map_err(unreadable)?;
-    let metainfo = Metainfo::from_info(info.into());
+    let metainfo = Metainfo::from_info(info.into()).and_then(|it| it.with_names(names));
     let metainfo = metainfo.map_err(|error| TransferError::Parcel(error.to_string()))?;
     origin.check(&metainfo, None)?;
     for entry in metainfo.files() {

@@ -32,6 +32,8 @@ pub(super) struct DownloadStatus {
     pub replaced_by: Option<String>,
     /// How the copy in `out` differs from what was published.
     pub remarks: Vec<String>,
+    /// The bytes of the storage that were promised to it, once it has been admitted.
+    pub promised: Option<u64>,
     /// How long it ran, once it has ended.
     pub duration: Option<Duration>,
 }
@@ -64,6 +66,19 @@ pub(super) struct Download {
 impl Download {
     pub fn has_ended(&self) -> bool {
         self.status.borrow().state.has_ended()
+    }
+
+    /// How much of its promised space it has yet to fill.
+    pub fn promised_bytes(&self) -> u64 {
+        let DownloadStatus { state, torrent, promised, .. } = self.status.borrow().clone();
+        let missing = match torrent.map(|torrent| torrent.progress()) {
+            Some(progress) => progress.wanted.saturating_sub(progress.verified),
+            None => {
+                let http = lock(&self.http);
+                http.size.unwrap_or(u64::MAX).saturating_sub(http.on_disk)
+            }
+        };
+        if state.has_ended() { 0 } else { promised.unwrap_or(0).min(missing) }
     }
 
     pub fn set_state(&self, state: TransferState) {
@@ -142,6 +157,7 @@ impl TransferRegistry {
             error: None,
             replaced_by: None,
             remarks: Vec::new(),
+            promised: None,
             duration: None,
         };
         let download = Arc::new(Download {

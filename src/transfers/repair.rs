@@ -1,22 +1,21 @@
 //! Makes the content folders and the database agree again, after a crash or after damage to files.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use axep_bittorrent::discovery::TorrentLink;
-use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{Metainfo, TorrentPhase};
+use axep_bittorrent::swarm::{Metainfo, StorageError, TorrentPhase};
 use axep_core::cbor;
 use axep_core::object::{InfoHash, Record, SignedRecord};
 use axep_core::tasks::blocking;
-use axep_store::{ContentState, Folders, HeldContent};
+use axep_store::{BucketError, ContentState, Folders, HeldContent};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::Transfers;
 use super::error::TransferError;
-use super::held::{leads_of, read_stamps, stored_leads, unpack};
+use super::held::{leads_of, stored_leads, unpack, verify_files};
 use super::origin::DownloadOrigin;
 use super::request::DownloadRequest;
 
@@ -25,6 +24,11 @@ pub enum Integrity {
     /// All files match their hashes. The number is their size in bytes.
     Intact(u64),
     Damaged(Box<Damage>),
+    /// Its copy in the bucket or in the cache was damaged, and is replaced with the other.
+    Repaired {
+        name: String,
+        cause: String,
+    },
     /// It has been removed or replaced meanwhile.
     Gone,
 }
@@ -40,26 +44,12 @@ pub struct Damage {
     pub refetch: Result<String, String>,
 }
 
-/// Hashes the files of `held` in `dir`, and returns their size and stamps, or what is wrong with
-/// them. Blocks.
-pub fn verify_files(
-    held: &HeldContent,
-    dir: &Path,
-    stop: &CancellationToken,
-) -> Result<(u64, Bytes), String> {
-    let unknown = |_| "this node has no description of its files".to_owned();
-    let metainfo = Metainfo::from_info(held.info.clone()).map_err(unknown)?;
-    // Taken first, so that an edit during the check shows later as a changed stamp.
-    let stamps = read_stamps(held, &metainfo, dir).map_err(|error| error.to_string())?;
-    let manifest = swarm::manifest(&metainfo, dir, stop).map_err(|error| error.to_string())?;
-    if manifest.digest() == held.manifest {
-        return Ok((metainfo.size(), cbor::encode(&stamps)));
-    }
-    let path = match swarm::verify(&metainfo, dir, stop) {
-        Err(swarm::StorageError::Changed(file)) => file,
-        _ => dir.join(&held.name),
-    };
-    Err(format!("{} does not match its hash", path.display()))
+/// What hashing all copies of some content has shown.
+struct Verdict {
+    /// Its size and its stamps if a copy is intact, or else what is wrong.
+    found: Result<(u64, Bytes), String>,
+    /// What was wrong with the other copy.
+    repaired: Option<String>,
 }
 
 impl Transfers {
@@ -70,7 +60,10 @@ impl Transfers {
         for (hash, dir) in self.folders.in_doubt() {
             let known = self.store.content_state(&hash).await?;
             match known.filter(|(held, _)| self.folders.resolve(&held.dir) == dir) {
-                Some((held, ContentState::Seeded)) if !dir.exists() => {
+                Some((held, ContentState::Seeded))
+                    if !dir.exists()
+                        && self.bucket.as_ref().is_none_or(|it| it.files(&hash).is_none()) =>
+                {
                     self.store.set_content_state(held, ContentState::Lost).await?
                 }
                 Some(_) => {}
@@ -108,12 +101,7 @@ impl Transfers {
         let dir = self.folders.resolve(&held.dir);
         let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
-        let found = blocking({
-            let held = held.clone();
-            let dir = dir.clone();
-            move || verify_files(&held, &dir, &stop)
-        })
-        .await;
+        let Verdict { found, repaired } = self.verify_copies(&held, &stop).await?;
         if self.tasks.stopping().is_cancelled() {
             return Err(TransferError::Cancelled);
         }
@@ -127,10 +115,10 @@ impl Transfers {
         }
         let cause = match found {
             Ok((size, stamps)) => {
-                return self
-                    .mark_intact(held, custody, stamps)
-                    .await
-                    .map(|()| Integrity::Intact(size));
+                let name = held.name.clone();
+                self.mark_intact(held, custody, stamps).await?;
+                return Ok(repaired
+                    .map_or(Integrity::Intact(size), |cause| Integrity::Repaired { name, cause }));
             }
             Err(cause) => cause,
         };
@@ -154,9 +142,11 @@ impl Transfers {
             _ if self.access_list.removal(&hash).is_some() => {
                 Err("it is withdrawn or taken down, so it is not downloaded again".to_owned())
             }
-            _ if !is_ours => {
-                Err("it is published in place: restore the files, or publish it again".to_owned())
-            }
+            _ if !is_ours => Err(if self.store.is_in_inbox(&hash).await? {
+                "it was downloaded in place: restore the files, or `axep get` it again".to_owned()
+            } else {
+                "it is published in place: restore the files, or publish it again".to_owned()
+            }),
             Some(origin) => match self.refetch(origin).await {
                 Err(denied @ TransferError::Denied(..)) => Err(denied.to_string()),
                 started => Ok(started?),
@@ -165,6 +155,54 @@ impl Transfers {
         };
         let path = dir.join(&held.name);
         Ok(Integrity::Damaged(Box::new(Damage { name: held.name, record, path, cause, refetch })))
+    }
+
+    /// Hashes the local copy of some content and that in a bucket. If only one of two is intact, the other
+    /// is discarded.
+    async fn verify_copies(
+        &self,
+        held: &HeldContent,
+        stop: &CancellationToken,
+    ) -> Result<Verdict, TransferError> {
+        let dir = self.folders.resolve(&held.dir);
+        let own_bucket = self.bucket.as_ref().filter(|_| !held.is_in_place());
+        let remote = match (Metainfo::from_stored(held.info.clone()), own_bucket) {
+            (Ok(metainfo), Some(bucket)) => bucket.content(&metainfo),
+            (Ok(metainfo), None) => self.remote_content(held, &metainfo)?,
+            (Err(_), _) => None,
+        };
+        let known = held.clone();
+        let stop = stop.clone();
+        let (local, remote) = blocking(move || {
+            let local = (remote.is_none() || dir.is_absolute() && dir.exists())
+                .then(|| verify_files(&known, &dir, &stop));
+            (local, remote.map(|content| content.verify(&stop).map(|()| content.metainfo().size())))
+        })
+        .await;
+        let remote = match remote {
+            Some(Err(error)) if !is_damage(&error) => return Err(error.into()),
+            remote => remote.map(|verified| verified.map_err(|error| error.to_string())),
+        };
+        if let (Some(bucket), Some(Err(_))) = (own_bucket, &remote) {
+            bucket.mark_damaged(&held.info_hash).await?;
+            self.content_changed.send_replace(());
+        }
+        Ok(match (local, remote) {
+            (Some(found @ Ok(_)), remote) => {
+                Verdict { found, repaired: remote.and_then(Result::err) }
+            }
+            (local, Some(Ok(size))) => {
+                let repaired = local.and_then(Result::err);
+                if repaired.is_some() {
+                    self.drop_local_copy(&held.info_hash).await?;
+                }
+                Verdict { found: Ok((size, held.stamps.clone())), repaired }
+            }
+            (local, remote) => {
+                let cause = remote.and_then(Result::err).or(local.and_then(Result::err));
+                Verdict { found: Err(cause.unwrap_or_default()), repaired: None }
+            }
+        })
     }
 
     /// Returns the stored description of some content, corrected from its signed record.
@@ -178,7 +216,7 @@ impl Transfers {
             return Ok(known);
         };
         if let Some((mut held, custody)) = known {
-            let described = Metainfo::from_info(held.info.clone());
+            let described = Metainfo::from_stored(held.info.clone());
             if !described.is_ok_and(|metainfo| origin.check(&metainfo, None).is_ok()) {
                 held.info = Bytes::new();
             }
@@ -248,4 +286,18 @@ fn link_to(held: &HeldContent) -> Option<DownloadOrigin> {
         name: Some(held.name.clone()),
         leads: stored_leads(held).ok()??,
     }))
+}
+
+/// Whether an error in reading from a bucket shows that an object is wrong or missing, and not that the
+/// bucket is out of reach.
+pub(super) fn is_damage(error: &StorageError) -> bool {
+    match error {
+        StorageError::Io { cause, .. } => {
+            matches!(
+                BucketError::within(cause),
+                Some(BucketError::Missing(_) | BucketError::Changed(_))
+            )
+        }
+        other => matches!(other, StorageError::Changed(_)),
+    }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use axep_bittorrent::discovery::{PeerSources, TorrentLink, WebFile};
-use axep_bittorrent::swarm::{Metainfo, ResumeData};
+use axep_bittorrent::swarm::{Metainfo, NameRules, ResumeData};
 use axep_core::cbor;
 use axep_core::object::{Bundle, InfoHash, SealedRecord, SignedRecord};
 use axep_store::StoreError;
@@ -21,6 +21,10 @@ pub struct DownloadRequest {
     pub out: Option<PathBuf>,
     /// Whether that copy may replace files that differ.
     pub force: bool,
+    /// Whether the files are kept in `out` alone, and seeded from there.
+    pub in_place: bool,
+    /// The rules for the names in `out`, unless they are the node's.
+    pub names: Option<NameRules>,
     /// Numbers or patterns of files. If there are any, only those are fetched, and only to `out`.
     pub only: Vec<String>,
     /// Whether exactly this version was requested, so that no later one may replace it.
@@ -31,6 +35,8 @@ pub struct DownloadRequest {
     pub(super) resume: Option<ResumeData>,
     /// What there was of `out` when it was requested.
     pub(super) anchor: Option<Anchor>,
+    /// Whether it was made in an earlier run of the node.
+    pub(super) is_restored: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +59,10 @@ struct Stored {
     resume: Option<ResumeData>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     anchor: Option<Anchor>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    in_place: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    names: Option<NameRules>,
 }
 
 impl DownloadRequest {
@@ -67,6 +77,9 @@ impl DownloadRequest {
             operator: axep_store::acting_operator(),
             resume: None,
             anchor: None,
+            in_place: false,
+            names: None,
+            is_restored: false,
         }
     }
 
@@ -84,28 +97,63 @@ impl DownloadRequest {
             && signature(self) == signature(other)
             && self.out == other.out
             && self.force == other.force
+            && self.in_place == other.in_place
+            && self.names == other.names
             && self.only == other.only
             && self.is_exact == other.is_exact
     }
 
     pub(super) fn encode(self) -> Bytes {
-        let Self { origin, out, force, only, is_exact, operator, resume, anchor } = self;
+        let Self {
+            origin,
+            out,
+            force,
+            only,
+            is_exact,
+            operator,
+            resume,
+            anchor,
+            in_place,
+            names,
+            ..
+        } = self;
         let origin = match origin {
             DownloadOrigin::Object(object) => {
                 StoredOrigin::Object(Bundle(vec![((), object.0.sealed)]))
             }
             DownloadOrigin::File(file) => StoredOrigin::File(file),
             DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads }) => {
-                let info = metainfo.map(|metainfo| metainfo.info_bytes().clone());
+                let info = metainfo.map(|metainfo| metainfo.to_stored());
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
         };
-        cbor::encode(&Stored { origin, out, force, only, is_exact, operator, resume, anchor })
+        cbor::encode(&Stored {
+            origin,
+            out,
+            force,
+            only,
+            is_exact,
+            operator,
+            resume,
+            anchor,
+            in_place,
+            names,
+        })
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { origin, out, force, only, is_exact, operator, resume, anchor } =
-            cbor::decode_trusted(bytes).map_err(StoreError::damaged)?;
+        let Stored {
+            origin,
+            out,
+            force,
+            only,
+            is_exact,
+            operator,
+            resume,
+            anchor,
+            in_place,
+            names,
+        } = cbor::decode_trusted(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
                 let open = |sealed: SealedRecord| {
@@ -120,10 +168,22 @@ impl DownloadRequest {
             StoredOrigin::File(file) => DownloadOrigin::File(file),
             StoredOrigin::Link { info_hash, info, name, leads } => {
                 let metainfo =
-                    info.map(Metainfo::from_info).transpose().map_err(StoreError::damaged)?;
+                    info.map(Metainfo::from_stored).transpose().map_err(StoreError::damaged)?;
                 DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads })
             }
         };
-        Ok(Self { origin, out, force, only, is_exact, operator, resume, anchor })
+        Ok(Self {
+            origin,
+            out,
+            force,
+            only,
+            is_exact,
+            operator,
+            resume,
+            anchor,
+            in_place,
+            names,
+            is_restored: true,
+        })
     }
 }

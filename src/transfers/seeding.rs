@@ -1,12 +1,10 @@
-//! Joins and leaves swarms, and finds the files of seeded content for those who serve them by HTTP.
-
-use std::path::PathBuf;
+//! Joins and leaves swarms.
 
 use axep_bittorrent::discovery::PeerSources;
-use axep_bittorrent::swarm::{Metainfo, Torrent};
+use axep_bittorrent::swarm::Torrent;
 use axep_core::object::{Access, InfoHash};
-use axep_core::tasks::{blocking, lock};
-use axep_store::{Folders, HeldContent, StoreError};
+use axep_core::tasks::lock;
+use axep_store::{Buckets, Folders, HeldContent, StoreError};
 
 use super::Transfers;
 use super::held::{is_members_only, stored_leads, unpack};
@@ -27,7 +25,11 @@ impl Transfers {
         let leads = stored_leads(held)?;
         let is_public = !is_members_only(&metainfo) && self.outside.port().is_some();
         let is_origin = dir != self.folders.inbox(&held.info_hash);
-        let torrent = self.engine.seed(metainfo, dir, stamps);
+        let torrent = match self.remote_content(held, &metainfo)? {
+            Some(content) => self.engine.seed_remote(content),
+            None => self.engine.seed(metainfo, dir, stamps),
+        };
+        self.content_changed.send_replace(());
         // Super-seeding relies on peers that pass pieces on to each other.
         let is_only_source = self.access_list.with(&held.info_hash, Access::hides_licensees);
         torrent.set_super_seeding(is_origin && is_only_source != Some(true));
@@ -55,6 +57,8 @@ impl Transfers {
         self.overlay.announce(hash, None);
         self.leave_public_swarm(hash).await;
         self.engine.remove(&hash).await;
+        self.shared_files.remove(&hash);
+        self.content_changed.send_replace(());
     }
 
     /// Where content is kept.
@@ -62,52 +66,8 @@ impl Transfers {
         &self.folders
     }
 
-    /// Where the file or folder of a swarm is, if it is held.
-    pub async fn path_of(&self, hash: &InfoHash) -> Result<Option<PathBuf>, StoreError> {
-        let held = self.store.content(hash).await?;
-        Ok(held.map(|held| self.folders.resolve(&held.dir).join(held.name)))
-    }
-
-    /// The location and size of one stored file, given its path in the torrent. Returns `None` if
-    /// the file has changed since it was verified.
-    pub async fn held_file(
-        &self,
-        hash: &InfoHash,
-        path: PathBuf,
-    ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        self.intact_file(self.store.content(hash).await?, path, |_| true).await
-    }
-
-    /// Like [`Self::held_file`], but only for content that outsiders may download.
-    pub async fn public_file(
-        &self,
-        hash: &InfoHash,
-        path: PathBuf,
-    ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        if !self.access_list.admits(None, hash) {
-            return Ok(None);
-        }
-        let held = self.store.content(hash).await?;
-        let held = held.filter(|held| held.peer_sources.is_some() && !self.control(hash).paused);
-        self.intact_file(held, path, |metainfo| !is_members_only(metainfo)).await
-    }
-
-    async fn intact_file(
-        &self,
-        held: Option<HeldContent>,
-        path: PathBuf,
-        is_allowed: fn(&Metainfo) -> bool,
-    ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        let Some(held) = held else { return Ok(None) };
-        let dir = self.folders.resolve(&held.dir);
-        blocking(move || {
-            let (metainfo, stamps) = unpack(&held)?;
-            let found = metainfo.files().iter().enumerate().find(|(_, file)| file.path == path);
-            let intact = found.filter(|(index, _)| {
-                is_allowed(&metainfo) && stamps.is_unchanged(*index, &dir.join(&path))
-            });
-            Ok(intact.map(|(_, file)| (dir.join(&file.path), file.size)))
-        })
-        .await
+    /// The connections to buckets.
+    pub fn buckets(&self) -> &Buckets {
+        &self.buckets
     }
 }

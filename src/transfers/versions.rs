@@ -40,11 +40,19 @@ impl Transfers {
             .nearest_versions(&key, signed.record.precedence(), MAX_REUSED_VERSIONS)
             .await?;
         held.retain(|held| held.info_hash != content.info_hash);
-        let folders = self.folders.clone();
-        let open = move |held: HeldContent| {
-            Ok(EarlierVersion { metainfo: unpack(&held)?.0, dir: folders.resolve(&held.dir) })
+        let unpack_all = move || held.into_iter().map(|it| Ok((unpack(&it)?.0, it))).collect();
+        let unpacked: Result<Vec<_>, StoreError> = blocking(unpack_all).await;
+        let open = |(metainfo, held): (_, HeldContent)| {
+            let remote = self.remote_content(&held, &metainfo)?.and_then(|content| content.files());
+            let is_shareable = remote.is_none() && !held.is_in_place();
+            Ok(EarlierVersion {
+                metainfo,
+                dir: self.folders.resolve(&held.dir),
+                remote,
+                is_shareable,
+            })
         };
-        blocking(move || held.into_iter().map(open).collect()).await
+        unpacked?.into_iter().map(open).collect()
     }
 
     /// Notifies the downloads of older versions that `record` has entered the inbox, and prunes.
@@ -88,9 +96,10 @@ impl Transfers {
         if request.out.is_none() {
             return Ok(Some(id));
         }
-        let (next, is_new) = self
-            .registry
-            .register(&id, DownloadRequest { origin, resume: None, ..request.clone() });
+        let (next, is_new) = self.registry.register(
+            &id,
+            DownloadRequest { origin, resume: None, is_restored: false, ..request.clone() },
+        );
         if is_new {
             let encoded = next.request.clone().encode();
             let stored =
@@ -112,7 +121,10 @@ impl Transfers {
                 // A version that is being copied out or was just requested is pruned next time.
                 let Ok(_permit) = swarm_lock.try_acquire() else { continue };
                 let inbox = self.folders.inbox(&hash);
-                let dir = self.folders.to_stored_path(&inbox)?;
+                // A download in place is forgotten too, but its files are the user's and stay.
+                let in_place = self.store.content(&hash).await?.filter(HeldContent::is_in_place);
+                let dir = in_place
+                    .map_or_else(|| self.folders.to_stored_path(&inbox), |it| Ok(it.dir))?;
                 self.folders.mark_in_doubt(&inbox);
                 if self.store.drop_download(&version, &dir, &self.member).await? {
                     self.discard(hash, inbox).await?;

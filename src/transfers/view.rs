@@ -157,7 +157,7 @@ impl Transfers {
 
     /// A download. `in_detail` adds its peers, pieces and log.
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
-        let DownloadStatus { state, torrent, path, error, replaced_by, remarks, duration } =
+        let DownloadStatus { state, torrent, path, error, replaced_by, remarks, duration, .. } =
             download.status.borrow().clone();
         let origin = &download.request.origin;
         let hash = download.request.origin.info_hash();
@@ -233,7 +233,7 @@ impl Transfers {
         if self.access_list.removal(&info_hash).is_some() {
             view.state = TransferState::Withdrawn;
             let held = self.store.content(&info_hash).await?;
-            let metainfo = held.and_then(|held| Metainfo::from_info(held.info).ok());
+            let metainfo = held.and_then(|held| Metainfo::from_stored(held.info).ok());
             view.size = metainfo.map_or(0, |metainfo| metainfo.size());
         } else if let Some(torrent) = self.engine.torrent(&info_hash) {
             view.observe(&torrent, in_detail);

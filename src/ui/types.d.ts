@@ -43,7 +43,7 @@ interface Results {
   skipped_hubs: string[]; hints: string[]; next: string | null;
 }
 interface Details extends Hit {
-  withdrawn: boolean; needs_licence: boolean; path: string | null; warning?: string;
+  withdrawn: boolean; needs_licence: boolean; path: string | null; pinned: boolean; warning?: string;
   library: { version: number; metadata: Metadata; mapped: boolean; outdated: boolean } | null;
   versions: { version: number; published: string; withdrawn: boolean; size: number | null }[];
 }
@@ -80,8 +80,9 @@ interface Transfer {
   log?: { time: string; text: string }[];
 }
 interface StorageUse {
-  path: string; free: number; published: number; inbox: number; parcels: number; unfinished: number;
-  largest: { name: string; axoid: string | null; version: number | null; size: number }[];
+  path: string; free: number; published: number; inbox: number; deliveries: number; unfinished: number;
+  used: number; quota: number | null; cached: number | null; not_uploaded: number | null;
+  largest: { name: string; axoid: string | null; version: number | null; size: number; pinned: boolean }[];
 }
 interface Rates { down: number; up: number }
 interface Swarm {

@@ -81,3 +81,25 @@ fn a_full_disk_is_an_error_and_all_goes_on_once_there_is_room() {
     assert_eq!(hub.json(&["verify"])["flaws"], json!([]));
     assert_eq!(each(&hub.json(&["follow"]), "axoid"), json!([film_id]));
 }
+
+#[test]
+#[ignore = "needs root and a network namespace"]
+fn a_download_that_cannot_fit_is_refused_before_it_writes_anything() {
+    Isolated::check();
+    let sandbox = Sandbox::new();
+    let disk = SmallDisk::mount(sandbox.path("disk"));
+    let hub = sandbox.found("hub", &[]);
+    let storage = format!("storage.path={}", sandbox.path("disk/axep"));
+    let small = sandbox.join(&hub, "small", "consumer", &[&storage]);
+    let roomy = sandbox.join(&hub, "roomy", "consumer", &[]);
+    let [large, half] =
+        [13, 7].map(|size| hub.publish(&[&sandbox.write("film", random_bytes(1, size << 20))]));
+    let out = sandbox.path("disk/out");
+
+    small.run(&["get", &large]).failed(1, &["does not fit", "13.0 MiB", "are free in"]);
+    roomy.run(&["get", &large, "--out", &out]).failed(1, &["does not fit"]);
+    small.run(&["get", &half, "--out", &out]).failed(1, &["does not fit", "--in-place"]);
+    assert_eq!(crate::process::tree(&disk.0).len(), 1, "only the storage's marker is there");
+    assert_eq!(roomy.json(&["storage"])["used"], 0);
+    assert_eq!(small.fetch(&[&half, "--out", &out, "--in-place"]).len(), 7 << 20);
+}

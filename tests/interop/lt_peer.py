@@ -1,6 +1,6 @@
 """A libtorrent 2.0 peer that stays on this machine, for the interop tests and the benchmarks.
 
-  make PATH OUT      writes a hybrid torrent, with pad files
+  make PATH OUT      writes a hybrid torrent with pad files, or with --v2 one for v2 alone
   fetch URL OUT      saves a .torrent from a server
   seed SOURCE DIR    checks DIR, prints "ready PORT" and serves
   leech SOURCE DIR   prints "done SECONDS" when it has every piece, and goes on to serve
@@ -139,7 +139,7 @@ def make(args: argparse.Namespace) -> None:
     path = Path(args.path).resolve()
     files = lt.file_storage()
     lt.add_files(files, str(path))
-    torrent = lt.create_torrent(files)
+    torrent = lt.create_torrent(files, args.piece_size, lt.create_torrent.v2_only if args.v2 else 0)
     if args.tracker:
         torrent.add_tracker(args.tracker)
     lt.set_piece_hashes(torrent, str(path.parent))
@@ -230,6 +230,8 @@ def main() -> None:
     mode.add_argument("path")
     mode.add_argument("out")
     mode.add_argument("--tracker", metavar="URL")
+    mode.add_argument("--piece-size", type=int, default=0, metavar="BYTES")
+    mode.add_argument("--v2", action="store_true")
     mode.set_defaults(run=make)
     mode = modes.add_parser("fetch")
     mode.add_argument("url")

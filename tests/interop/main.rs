@@ -1,11 +1,13 @@
 //! axep with standard programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
-//! Chromium, zeep, schemathesis, bagit and ascmhl. And axep behind firewalls and NAT, made with nftables.
+//! Chromium, zeep, schemathesis, bagit, ascmhl, MinIO and rclone. And axep behind firewalls and NAT, made
+//! with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
 //! network namespace that has only loopback. `.ci/run` shows the command.
 
 #![cfg(target_os = "linux")]
 
+mod buckets;
 mod checksums;
 mod clients;
 mod firewalls;
@@ -17,6 +19,7 @@ mod harvesters;
 mod interfaces;
 mod internet;
 mod libtorrent;
+mod minio;
 mod namespace;
 mod open;
 #[expect(dead_code, reason = "the network tests use more of it")]
@@ -26,3 +29,4 @@ mod readers;
 mod trackers;
 mod transfers;
 mod tutorial;
+mod v2;

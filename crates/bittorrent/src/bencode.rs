@@ -35,16 +35,15 @@ impl<'a> Value<'a> {
         self.0.strip_prefix(b"l").map(Self::sequence)
     }
 
+    /// The keys and values, if this is a dictionary.
+    pub fn entries(self) -> Option<impl Iterator<Item = (&'a [u8], Self)>> {
+        let mut items = Self::sequence(self.0.strip_prefix(b"d")?);
+        Some(std::iter::from_fn(move || Some((items.next()?.bytes()?, items.next()?))))
+    }
+
     /// The value under `key`, if this is a dictionary that has one.
     pub fn get(self, key: &str) -> Option<Self> {
-        let mut items = Self::sequence(self.0.strip_prefix(b"d")?);
-        loop {
-            let name = items.next()?;
-            let value = items.next()?;
-            if name.bytes()? == key.as_bytes() {
-                return Some(value);
-            }
-        }
+        self.entries()?.find(|(name, _)| *name == key.as_bytes()).map(|(_, value)| value)
     }
 
     fn sequence(mut rest: &'a [u8]) -> impl Iterator<Item = Self> {

@@ -144,7 +144,7 @@ mod tests {
         assert_eq!(error.to_string(), AnnounceError::Timeout.to_string());
         assert!(matches!(error, Error::Unavailable(cause) if cause.is::<AnnounceError>()));
         assert!(matches!(AnnounceError::Url.into(), Error::InvalidInput(_)));
-        assert!(matches!(MetainfoError::V2Only.into(), Error::NoTorrent(_)));
+        assert!(matches!(MetainfoError::Syntax.into(), Error::NoTorrent(_)));
         assert!(matches!(TorrentError::Stopped.into(), Error::Stopped(_)));
     }
 }

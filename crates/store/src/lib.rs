@@ -9,10 +9,12 @@
 //! | `database` | the tables and their queries, by subject | [`Store`] |
 //! | `sql` | runs one set of statements and migrations on SQLite or PostgreSQL | `Sql` |
 //! | `error` | the database's error type | [`StoreError`] |
+//! | `bucket` | objects in S3 and compatible stores | [`Buckets`] |
 //! | `content` | the folders that hold content, and durable file operations | [`Folders`] |
 //!
 //! The database is the source of truth. An index can be deleted at any time, and is then rebuilt.
 
+mod bucket;
 pub mod collection;
 mod content;
 mod database;
@@ -20,6 +22,10 @@ mod error;
 mod index;
 mod sql;
 
+pub use bucket::{
+    BucketError, BucketListing, BucketObject, BucketUrl, Buckets, ObjectReader, PARALLEL_REQUESTS,
+    Upload, is_bucket_url,
+};
 pub use content::{FileError, Folders, StorageAway, create_private, same_bytes, sync_folder};
 pub use database::Store;
 pub use database::audit::{
@@ -44,7 +50,7 @@ pub use database::records::read::{ContentFilter, LogRange, is_page_full};
 pub use database::records::write::{LogAppend, LogOrigin};
 pub use database::rules::StoredRule;
 pub use database::rules::events::{EventKind, NodeEvent, Notification};
-pub use database::transfers::held::{ContentLabel, ContentState, HeldContent};
+pub use database::transfers::held::{ContentLabel, ContentPlace, ContentState, HeldContent};
 pub use database::transfers::retention::OutdatedVersion;
 pub use database::transfers::{DownloadCounts, SwarmSettings};
 pub use error::StoreError;

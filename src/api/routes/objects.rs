@@ -4,19 +4,24 @@ use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Reply;
+use super::{List, Reply};
 use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
+use crate::api::paging::Paging;
 use crate::api::route_table::routes;
 use crate::api::secret_urls::{file_url, previewable};
 use crate::downloads::{Diff, ListedFile, NewManifest, WrittenManifest};
 use crate::library::Details;
+use crate::transfers::Pin;
 
 routes! { "objects" under "/api/v1":
     GET "/objects/{id}" show "An object with its versions, by its AXOID or a prefix of it";
     GET "/objects/{id}/files" list_files "The files of one of its versions";
     GET "/objects/{id}/diff" diff_versions "What has changed between two of its versions";
     POST "/manifests" write_manifest "The checksums of held files, for sha256sum, ASC MHL or BagIt";
+    GET "/pins" list_pins "The objects that are spared from eviction";
+    POST "/pins" pin "Spare an object from eviction";
+    DELETE "/pins/{id}" unpin "Let an object be evicted again";
 }
 
 const FILES_PER_PAGE: u32 = 1000;
@@ -116,4 +121,29 @@ async fn write_manifest(node: Publisher, Json(new): Json<NewManifest>) -> Reply<
         node.check_path(out).await?;
     }
     node.manifest(new).await.map(Json)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewPin {
+    /// An AXOID or a prefix of one.
+    id: String,
+    /// The publisher, if several claim the AXOID.
+    from: Option<String>,
+}
+
+async fn list_pins(node: Reader, page: Paging) -> List<Pin> {
+    Ok(page.of(node.pins().await?))
+}
+
+async fn pin(node: Publisher, Json(NewPin { id, from }): Json<NewPin>) -> Reply<Pin> {
+    node.pin(&id, from.as_deref()).await.map(Json)
+}
+
+async fn unpin(
+    node: Publisher,
+    Path(id): Path<String>,
+    Query(query): Query<PublisherQuery>,
+) -> Reply<Pin> {
+    node.unpin(&id, query.from.as_deref()).await.map(Json)
 }

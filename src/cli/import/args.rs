@@ -7,7 +7,7 @@ use axep_core::object::{Digest, field_name};
 use clap::Args;
 use encoding_rs::Encoding;
 
-use crate::cli::input::absolute;
+use crate::cli::input::{absolute, absolute_or_url};
 use crate::error::Error;
 use crate::publishing::{Batch, Claim};
 
@@ -109,10 +109,10 @@ impl Import {
     pub(super) fn options(&self, member: Option<String>) -> Result<ImportOptions, Error> {
         let files = match &self.files {
             _ if self.metadata_only => ContentFiles::Skipped,
-            Some(dir) if !dir.is_dir() => {
+            Some(dir) if !dir.is_dir() && !axep_store::is_bucket_url(dir) => {
                 return Err(Error::not_found(format!("--files {dir:?} is not a folder")));
             }
-            Some(dir) => ContentFiles::In(absolute(dir)?),
+            Some(dir) => ContentFiles::In(absolute_or_url(dir)?),
             None if self.url().is_some() => ContentFiles::Skipped,
             None => absolute(&self.file)?
                 .parent()

@@ -82,7 +82,7 @@ fn json_prefix(records: u64) -> &'static str {
 /// Why the node would refuse a row, as far as that can be told without the node.
 fn rejection_reason(row: &Row) -> Option<String> {
     match (&row.path, cbor::encode(&row.metadata).len()) {
-        (Some(path), _) if !path.exists() => Some(format!(
+        (Some(path), _) if !path.exists() && !axep_store::is_bucket_url(path) => Some(format!(
             "there is no file {}; name its folder with --files, or use --metadata-only",
             path.display()
         )),

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::CONTENT_FOLDERS;
 use crate::error::Error;
 use crate::home::files::{DATABASE, LOCK, STAMP_FILE};
-use crate::transfers::copy_tree;
+use crate::transfers::{HardLinks, create_entries};
 
 pub fn entries(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
     let listed = fs::read_dir(dir).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
@@ -47,6 +47,7 @@ pub fn copy_top(
 /// copy.
 pub fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
     let mut problems = Vec::new();
+    let mut links = HardLinks::default();
     for name in CONTENT_FOLDERS.into_iter().filter(|name| from.join(name).is_dir()) {
         let source = from.join(name);
         let target = to.join(name);
@@ -57,7 +58,9 @@ pub fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
         };
         for dir in entries(&source)?.into_iter().filter(|dir| !is_hidden(dir)) {
             let cause = match walk(&dir, &|_| false, &stop) {
-                Ok(tree) => match copy_tree(&tree, &source, &target, &stop) {
+                Ok(tree) => match create_entries(&tree, &target).and_then(|()| {
+                    links.copy_files(&Vec::from_iter(tree.files()), &source, &target, &stop)
+                }) {
                     Ok(()) => continue,
                     Err(full) if full.is_full() => return Err(full.into()),
                     Err(error) => error.to_string(),

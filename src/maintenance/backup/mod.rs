@@ -25,6 +25,7 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use crate::error::Error;
+use crate::home::config::Config;
 use crate::home::files::{
     BACKUP_MANIFEST, CONFIG, DATABASE, INDEXES, STAMP_FILE, require_home, write_file,
 };
@@ -114,7 +115,8 @@ impl Home {
     ) -> Result<Backup, Error> {
         require_home(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
-        let configured = config_file::load(&dir.join(CONFIG), overrides)?.database;
+        let Config { database: configured, bucket, .. } =
+            config_file::load(&dir.join(CONFIG), overrides)?;
         let database = configured.within(&dir);
         let owner = database::owner(&dir)?;
         // A backup of the wrong database would otherwise be noticed only when it is needed.
@@ -154,7 +156,8 @@ impl Home {
         let mut backup = Backup::new(Identity::load(&to)?.member(), &manifest, &to);
         let mut damaged = Vec::new();
         for held in held {
-            if !with_content || held.is_in_place() {
+            let is_only_in_bucket = bucket.is_some() && !to.join(&held.dir).exists();
+            if !with_content || held.is_in_place() || is_only_in_bucket {
                 backup.left_out += 1;
             } else if let Err(cause) = backup.check(&held).await {
                 damaged.push((held, cause));

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use axep_certs::{Identity, Role};
 use axep_core::tasks::blocking;
-use axep_store::{ContentState, FileError, HeldContent, Store, StoreError};
+use axep_store::{ContentState, FileError, Folders, HeldContent, Store, StoreError, is_bucket_url};
 use serde::Deserialize;
 
 use super::copy::{copy_and_hash, copy_content, copy_private};
@@ -15,6 +15,7 @@ use crate::error::Error;
 use crate::home::config::Config;
 use crate::home::files::{BACKUP_MANIFEST, CERTIFICATE, CONFIG, DATABASE, write_file};
 use crate::home::{Home, Setting, config_file, read_text, storage};
+use crate::transfers::contents_in_bucket;
 
 impl Home {
     /// Makes a home in the new or empty folder `dir` from the backup in `from`. Its node asks the
@@ -70,9 +71,11 @@ impl Home {
         let (databases, settings): (Vec<_>, Vec<_>) =
             settings.iter().cloned().partition(|setting| setting.key == "database");
         // The content that has been restored is moved there at the end.
-        let (storages, settings): (Vec<_>, Vec<_>) = settings
-            .into_iter()
-            .partition(|setting| setting.key == "storage.path" && manifest.with_content);
+        let (storages, settings): (Vec<_>, Vec<_>) = settings.into_iter().partition(|setting| {
+            setting.key == "storage.path"
+                && manifest.with_content
+                && !is_bucket_url(setting.value.as_ref())
+        });
         let path = dir.join(CONFIG);
         if !settings.is_empty() {
             config_file::save(&path, &config_file::compose(&path, role, &[], &settings)?)?;
@@ -96,8 +99,7 @@ impl Home {
         if let Some(root) =
             config_file::load(&path, &storages)?.storage.filter(|_| !storages.is_empty())
         {
-            let dir = dir.clone();
-            blocking(move || Self::move_storage(&dir, &root, |_| {})).await?;
+            Self::move_storage(dir, &root, |_| {}).await?;
         }
         target.keep().map(|()| backup)
     }
@@ -110,9 +112,20 @@ async fn reconcile_content(
     backup: &mut Backup,
 ) -> Result<(), StoreError> {
     store.begin_restore_sync().await?;
+    let in_bucket = contents_in_bucket(store).await?;
     for hash in store.expected_content(&backup.name).await? {
         let Some((held, custody)) = store.content_state(&hash).await? else { continue };
+        if is_bucket_url(held.dir.as_ref()) {
+            backup.left_out += 1;
+            continue;
+        }
         let checked = backup.check(&held).await;
+        if checked.is_err() && in_bucket.contains(&hash) && !held.is_in_place() {
+            // The cache may have dropped it in the middle of the backup.
+            let _ = Folders::remove(&backup.path.join(&held.dir));
+            backup.left_out += 1;
+            continue;
+        }
         match &checked {
             Err(_) if !manifest.with_content || held.is_in_place() => backup.left_out += 1,
             Err(cause) => backup.problems.push(cause.clone()),

@@ -11,10 +11,14 @@ use axep_core::object::format_rfc3339;
 use axep_net::link::MemberSockets;
 
 use super::Check;
+use super::NodeState;
 use crate::home::config::Config;
+use crate::home::disk::{DiskSpace, MAKE_ROOM};
 use crate::home::files::addresses;
-use crate::maintenance::disk::{DiskSpace, MAKE_ROOM};
 use crate::membership::time::unix_seconds;
+use crate::status::Fault;
+use axep_net::http::bucket_client;
+use axep_store::{BucketUrl, Buckets};
 
 /// This leaves time to reach whoever operates the authority.
 const EXPIRY_WARNING: Duration = Duration::from_secs(14 * 86_400);
@@ -145,6 +149,24 @@ pub fn storage(dir: &Path, configured: Option<&Path>) -> Option<Check> {
     }
     let root = configured.filter(|root| root.is_dir())?;
     Some(Check { check: "storage", ..disk(root) })
+}
+
+/// Whether the storage's bucket can be used. A node that runs is asked, because its credentials may not
+/// be those of this process.
+pub async fn bucket(url: &BucketUrl, config: &Config, node_state: &NodeState) -> Check {
+    let usable = Check::ok("storage", format!("{url} can be used"));
+    if matches!(node_state, NodeState::Up(..)) {
+        return node_state.problem("storage", Fault::StorageAway).unwrap_or(usable);
+    }
+    let checked = async {
+        let http = bucket_client(config.connectivity.proxy(None).as_ref());
+        let buckets = Buckets::new(http.map_err(|error| error.to_string())?, Default::default());
+        buckets.check(url).await.map_err(|error| error.to_string())
+    };
+    checked.await.map_or_else(
+        |cause| Check::problem("storage", cause, "correct that, or wait until the bucket is back"),
+        |()| usable,
+    )
 }
 
 fn free_space(dir: &Path, space: &DiskSpace) -> Check {

@@ -147,7 +147,11 @@ pub async fn diagnose(
     }
     checks.push(node_state.problem("disk", Fault::DiskFull).unwrap_or_else(|| machine::disk(dir)));
     if let Ok(config) = &config {
-        checks.extend(machine::storage(dir, config.storage.as_deref()));
+        let mut storage = machine::storage(dir, config.storage.as_deref());
+        if let Some(url) = config.bucket.as_ref().filter(|_| storage.is_none()) {
+            storage = Some(machine::bucket(url, config, node_state).await);
+        }
+        checks.extend(storage);
     }
     Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != CheckState::Problem), checks })
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use axep_core::object::{Axoid, Digest, ObjectKey};
 use axep_core::tasks::blocking;
-use axep_store::FileError;
+use axep_store::{BucketUrl, FileError, is_bucket_url};
 use serde_json::Value;
 
 use super::scan::{ContentSource, PublishCandidate, PublishMark, PublishMarks, facts};
@@ -17,9 +17,19 @@ use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::publishing::{Draft, OPENED, Published};
 use crate::rules::folder::{Filtered, MARKER};
-use crate::rules::{Command, Patterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder};
+use crate::rules::{
+    Command, Patterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder, prefix,
+};
 
 const STILL_CHANGING: &str = "it is still being written";
+
+impl Publish {
+    /// The watched folder, unless that is in a bucket. A bucket that is away fails a scan, and so needs no
+    /// marker.
+    fn local_folder(&self) -> Option<&Path> {
+        self.folder.as_deref().filter(|folder| !is_bucket_url(folder))
+    }
+}
 
 impl RuleEngine {
     pub(super) async fn run_publish(
@@ -58,7 +68,7 @@ impl RuleEngine {
             } else if run.dry_run {
                 step
             } else {
-                if let Some(folder) = &action.folder
+                if let Some(folder) = action.local_folder()
                     && std::mem::take(&mut is_first)
                 {
                     // If the folder is read-only, the operator is told once the marker is needed.
@@ -102,6 +112,21 @@ impl RuleEngine {
         Ok(blocking(move || folder::filtered(path, &ignore, &home, &stop)).await?)
     }
 
+    /// The digest of the present state of an object in a watched folder or prefix.
+    async fn digest_now(&self, path: &Path, ignore: &Patterns) -> Option<Digest> {
+        if let Some(url) = BucketUrl::of(path).ok()? {
+            return Some(prefix::stamp(self.transfers.buckets(), &url, ignore).await.ok()?.digest);
+        }
+        let path = path.to_owned();
+        let ignore = ignore.clone();
+        Some(
+            blocking(move || folder::stamp(path.parent().unwrap_or(&path), &path, &ignore))
+                .await
+                .ok()?
+                .digest,
+        )
+    }
+
     /// Publishes an object, unless its files have changed since the scan.
     async fn publish_candidate(
         &self,
@@ -127,6 +152,7 @@ impl RuleEngine {
             return Err(Error::conflict(why));
         }
         let mut filtered = None;
+        let mut loaded = None;
         let mut path = match files {
             _ if is_published && last.is_some_and(|last| last.content == mark.content) => None,
             ContentSource::None => None,
@@ -136,9 +162,11 @@ impl RuleEngine {
                 Some(filtered.insert(kept).path.clone())
             }
             ContentSource::Held(hash) => {
-                Some(self.transfers.path_of(hash).await?.ok_or_else(|| {
+                let held = self.store.content(hash).await?.ok_or_else(|| {
                     Error::not_found("its files are not on this node: fetch them with `axep get`")
-                })?)
+                })?;
+                let files = self.transfers.local_copy(&held, self.tasks.stopping()).await?;
+                Some(loaded.insert(files).dir.join(held.name))
             }
         };
         let mut staged = None;
@@ -148,14 +176,10 @@ impl RuleEngine {
         }
         // The file is checked again, because earlier objects or the `protect` command may have
         // taken long.
-        if let ContentSource::Watched(original, stamp) = files {
-            let original = original.clone();
-            let ignore = action.ignore.clone();
-            let read =
-                move || folder::stamp(original.parent().unwrap_or(&original), &original, &ignore);
-            if blocking(read).await.map(|now| now.digest) != Ok(stamp.digest) {
-                return Ok(None);
-            }
+        if let ContentSource::Watched(original, stamp) = files
+            && self.digest_now(original, &action.ignore).await != Some(stamp.digest)
+        {
+            return Ok(None);
         }
         let grants = mark.granted || last.is_some_and(|last| last.granted);
         let draft = Draft {
@@ -180,7 +204,7 @@ impl RuleEngine {
             self.deliveries.send_once(axoid, published.version, &published.to).await?;
         }
         self.store.set_rule_mark(&rule.name, axoid, mark).await?;
-        blocking(move || drop((staged, filtered))).await;
+        blocking(move || drop((staged, filtered, loaded))).await;
         Ok(Some(published))
     }
 
@@ -191,7 +215,7 @@ impl RuleEngine {
         lost: Vec<(&Axoid, &PublishMark)>,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        if let Some(marker) = action.folder.as_ref().map(|folder| folder.join(MARKER))
+        if let Some(marker) = action.local_folder().map(|folder| folder.join(MARKER))
             && !lost.is_empty()
             && !tokio::fs::try_exists(&marker).await.unwrap_or(false)
         {

@@ -14,6 +14,7 @@ use super::service::RuleEngine;
 use crate::error::Error;
 use crate::publishing::TermsChange;
 use crate::rules::folder::{FileState, FolderEntry};
+use crate::rules::prefix::{self, Sidecar};
 use crate::rules::{
     Audience, Description, Patterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
     synthetic_record,
@@ -139,6 +140,10 @@ impl PublishCandidate {
         let digest_of =
             |state: String| Digest::of(&cbor::encode(&(state, audience.open, &protection)));
         let content = match &files {
+            // Files in place are hashed again after any edit, or they could no longer be seeded.
+            ContentSource::Watched(_, stamp) if action.in_place => {
+                digest_of(stamp.strict_digest.to_string())
+            }
             // What was published with a few litter files gets no new version just to drop them.
             ContentSource::Watched(_, stamp) => last
                 .map(|last| last.content)
@@ -191,7 +196,11 @@ impl RuleEngine {
         let ignore = action.ignore.clone();
         let restricted = marks.values().filter(|mark| mark.is_narrowed() && !mark.withdrawn);
         let restricted = HashSet::<_>::from_iter(restricted.map(|mark| &mark.subject));
-        for (entry, sidecar) in blocking(move || read_folder(&folder, &ignore)).await? {
+        let entries = match self.transfers.users_bucket(&folder)? {
+            Some(url) => prefix::scan(self.transfers.buckets(), &url, &ignore).await?,
+            None => blocking(move || read_folder(&folder, &ignore)).await?,
+        };
+        for (entry, sidecar) in entries {
             let FolderEntry { name, path, stamp, .. } = entry;
             let step = RuleStep::new(StepOutcome::Published, &name);
             let blocked = match stamp.and_then(|stamp| Ok((stamp, sidecar?))) {
@@ -278,8 +287,6 @@ impl RuleEngine {
         Ok((axoid, PublishCandidate::new(action, axoid, subject, description, files, None)?))
     }
 }
-
-type Sidecar = Result<Option<Description>, String>;
 
 fn read_folder(folder: &Path, ignore: &Patterns) -> Result<Vec<(FolderEntry, Sidecar)>, Error> {
     let entries = folder::scan(folder, ignore)

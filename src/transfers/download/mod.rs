@@ -1,8 +1,9 @@
 //! One download, from a signed record or a link to verified files.
 //!
-//! [`state`] defines the state machine and [`steps`] does the work of each state. This module
-//! starts a download's task, stores the request so that it survives a restart, and records the end.
+//! [`state`] defines the state machine and [`steps`] and [`delivery`] do the work of each state.
+//! This module starts a download's task, stores the request so that it survives a restart, and records the end.
 
+mod delivery;
 mod state;
 mod steps;
 #[cfg(test)]
@@ -31,8 +32,15 @@ impl Transfers {
         mut request: DownloadRequest,
     ) -> Result<Transfer, TransferError> {
         if let Some(out) = request.out.clone() {
-            request.anchor = blocking(move || Anchor::of(&out)).await;
+            if self.users_bucket(&out)?.is_some() {
+                self.check_destination(&request).await?;
+            } else {
+                request.anchor = blocking(move || Anchor::of(&out)).await;
+            }
         }
+        // This member's own objects stay where they are published from.
+        request.in_place &=
+            request.origin.object().is_some_and(|(signed, _)| signed.record.member != self.member);
         // What is held already stays available, whatever has become of its object.
         if let Some((signed, content)) = request.origin.object()
             && self.store.content(&content.info_hash).await?.is_none()
@@ -56,6 +64,15 @@ impl Transfers {
             stored.await.map_err(|_| TransferError::Cancelled)??;
         }
         Ok(self.view(&download, false))
+    }
+
+    /// The folder in which a download grows.
+    pub(super) fn partial_dir(&self, request: &DownloadRequest) -> PathBuf {
+        let hash = request.origin.info_hash();
+        match &request.out {
+            Some(out) if request.in_place => out.join(format!(".axep-{hash}.partial")),
+            _ => self.folders.partial(&hash),
+        }
     }
 
     async fn store_request(&self, download: &Download) -> Result<(), StoreError> {

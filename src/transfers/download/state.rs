@@ -2,8 +2,8 @@
 //!
 //! ```text
 //! Queued ─► CheckingDisk ─► Preparing ─► Fetching ─► Verifying ─► CleaningUp ─► Delivering
-//!   │            │                          └─ failed, or only ──────▲ │          ▲  │
-//!   │            │                             some files              ▼          │  │
+//!   │            │                          └─ failed ───────────────▲ │          ▲  │
+//!   │            │                                                     ▼          │  │
 //!   │            │                                                Rechecking      │  │
 //!   │            │                                                     ▼          │  ▼
 //!   │            └─ already on disk ───────────────────────────────► Reusing ─────┘ Finished
@@ -21,6 +21,7 @@ use axep_bittorrent::swarm::{Metainfo, Torrent};
 use axep_store::{HeldContent, StoreError};
 
 use crate::transfers::error::TransferError;
+use crate::transfers::location::LocalCopy;
 use crate::transfers::origin::DownloadOrigin;
 use crate::transfers::request::DownloadRequest;
 
@@ -36,9 +37,9 @@ pub enum State {
     Reusing(HeldContent),
     /// Waits for a download slot, and turns a damaged copy into a partial download.
     Preparing,
-    /// Runs the torrent until the requested pieces have arrived.
+    /// Makes sure that the download fits, and runs the torrent until the requested pieces have arrived.
     Fetching { destination: PathBuf },
-    /// Checks the files against the signed record, moves them into place and seeds them.
+    /// Checks the files against the signed record. Those for the inbox are moved there and seeded.
     Verifying(Fetched),
     /// Leaves the swarm unless the content is seeded, and removes partial data of no further use.
     CleaningUp(Result<LocalContent, TransferError>),
@@ -80,8 +81,8 @@ pub struct Fetched {
 /// Verified files on this node's disk.
 pub struct LocalContent {
     pub metainfo: Metainfo,
-    pub dir: PathBuf,
-    /// Whether `dir` is removed once the files have been copied out.
+    pub files: LocalCopy,
+    /// Whether their folder is removed once the files have been copied out.
     pub is_temporary: bool,
 }
 
@@ -100,13 +101,7 @@ impl State {
             Reused(Ok(content)) => Self::Delivering(content),
             Prepared(Ok(destination)) => Self::Fetching { destination },
 
-            Fetched(Ok(fetched)) if request.is_whole() => Self::Verifying(fetched),
-            // The manifest covers all files, so a selection is verified by its piece hashes alone.
-            Fetched(Ok(fetched)) => Self::CleaningUp(Ok(LocalContent {
-                metainfo: fetched.metainfo,
-                dir: fetched.destination,
-                is_temporary: true,
-            })),
+            Fetched(Ok(fetched)) => Self::Verifying(fetched),
             Fetched(Err(error)) => Self::CleaningUp(Err(error)),
             Verified(outcome) => Self::CleaningUp(outcome),
 

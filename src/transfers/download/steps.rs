@@ -1,11 +1,13 @@
 //! The work of a download: one function for each [`State`]. No step decides what comes next.
 
+use std::fs;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::Metainfo;
+use axep_bittorrent::swarm::{DownloadParams, Metainfo, StorageError};
 use axep_core::cbor;
 use axep_core::object::Denial;
 use axep_core::tasks::blocking;
@@ -17,10 +19,11 @@ use super::state::{Fetched, LocalContent, State, StepResult};
 use crate::transfers::Transfers;
 use crate::transfers::availability::POLL_INTERVAL;
 use crate::transfers::error::TransferError;
-use crate::transfers::export::{ExportTarget, export_torrent};
-use crate::transfers::held::unpack;
+use crate::transfers::held::{unpack, verify_files};
+use crate::transfers::location::LocalCopy;
 use crate::transfers::registry::Download;
 use crate::transfers::request::DownloadRequest;
+use crate::transfers::space::SpaceNeeded;
 use crate::transfers::status::TransferState;
 
 /// How soon a download notices that it is no longer allowed.
@@ -28,10 +31,10 @@ const ACCESS_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Drives one download through its states, and holds its permits from one step to the next.
 pub struct Driver<'a> {
-    transfers: &'a Transfers,
-    download: &'a Download,
-    request: &'a DownloadRequest,
-    stop: &'a CancellationToken,
+    pub(super) transfers: &'a Transfers,
+    pub(super) download: &'a Download,
+    pub(super) request: &'a DownloadRequest,
+    pub(super) stop: &'a CancellationToken,
     swarm_lock: Option<OwnedSemaphorePermit>,
     slot: Option<SemaphorePermit<'a>>,
 }
@@ -124,17 +127,28 @@ impl<'a> Driver<'a> {
     async fn find_intact_copy(&self) -> Result<Option<HeldContent>, TransferError> {
         let Transfers { store, folders, .. } = self.transfers;
         let origin = &self.request.origin;
-        let Some(held) = store.content(&origin.info_hash()).await? else { return Ok(None) };
+        let Some((held, state)) = store.content_state(&origin.info_hash()).await? else {
+            return Ok(None);
+        };
+        let dir = folders.resolve(&held.dir);
+        // A crash may have come just after the files of a download in place were moved there.
+        let is_destination = self.request.in_place && self.request.out.as_ref() == Some(&dir);
+        if state == ContentState::Lost && !is_destination {
+            return Ok(None);
+        }
         let (metainfo, stamps) = unpack(&held)?;
         origin.check(&metainfo, Some(held.manifest))?;
-        let dir = folders.resolve(&held.dir);
+        // What is in a bucket is verified as it is read.
+        if self.transfers.remote_content(&held, &metainfo)?.is_some() {
+            return Ok(Some(held));
+        }
         let stop = self.stop.clone();
-        let is_intact = blocking(move || {
-            stamps.are_unchanged(&metainfo, &dir)
-                || swarm::manifest(&metainfo, &dir, &stop)
-                    .is_ok_and(|manifest| manifest.digest() == held.manifest)
-        });
-        Ok(is_intact.await.then_some(held))
+        Ok(blocking(move || {
+            let is_intact = state != ContentState::Lost && stamps.are_unchanged(&metainfo, &dir)
+                || verify_files(&held, &dir, &stop).is_ok();
+            is_intact.then_some(held)
+        })
+        .await)
     }
 
     async fn reuse(&self, held: HeldContent) -> Result<LocalContent, TransferError> {
@@ -146,20 +160,32 @@ impl<'a> Driver<'a> {
             store.add_record(Collection::Inbox, signed, None).await?;
             self.transfers.refresh_access(Some(&signed.record.key())).await?;
         }
-        let partial = folders.partial(&held.info_hash);
+        let partial = self.transfers.partial_dir(self.request);
         blocking(move || Folders::remove(&partial)).await?;
         let (metainfo, _) = unpack(&held)?;
-        Ok(LocalContent { metainfo, dir: folders.resolve(&held.dir), is_temporary: false })
+        let files = if held.is_in_place() && self.request.out.is_none() {
+            LocalCopy::at(folders.resolve(&held.dir))
+        } else {
+            self.transfers.local_copy_under_lock(&held, self.stop).await?
+        };
+        Ok(LocalContent { metainfo, files, is_temporary: false })
     }
 
     /// Returns the folder in which the files end up: their folder in the inbox, that of the lost
-    /// snapshot which they replace, or the partial folder if only some files are requested.
+    /// snapshot which they replace, or the partial folder if they are kept only in `out`.
     async fn prepare(&mut self) -> Result<PathBuf, TransferError> {
         let Transfers { store, folders, registry, .. } = self.transfers;
         let hash = self.request.origin.info_hash();
         self.slot = self.unless_stopped(registry.slots.acquire()).await?.ok();
         // The wait for a slot may have been long.
         self.transfers.check_storage().await?;
+        if let Some(out) = self.request.out.clone().filter(|_| self.request.in_place) {
+            self.transfers.check_destination(self.request).await?;
+            self.transfers.leave_swarm(hash).await;
+            blocking(move || fs::create_dir_all(&out).map_err(FileError::on("create", &out)))
+                .await?;
+            return Ok(self.transfers.partial_dir(self.request));
+        }
         let mut complete = folders.inbox(&hash);
         if let Some((held, custody)) = store.content_state(&hash).await? {
             let dir = folders.resolve(&held.dir);
@@ -190,13 +216,17 @@ impl<'a> Driver<'a> {
         if let Some(denial) = transfers.access_list.denial(&hash) {
             return Err(denial);
         }
-        let mut goal = origin.goal(transfers.folders.partial(&hash));
+        let mut goal = origin.goal(transfers.partial_dir(request));
         goal.resume = request.resume.clone();
         goal.earlier = transfers.other_versions(origin).await?;
+        // The user's own files must be writable, and so share nothing with the storage.
+        goal.earlier.iter_mut().for_each(|version| version.is_shareable &= !request.in_place);
+        goal.names =
+            request.names.filter(|_| request.in_place).unwrap_or(transfers.space.options.names);
         goal.with_manifest = request.is_whole();
         goal.with_attributes = request.is_whole() && origin.object().is_some();
         if let Some((lost, _)) = transfers.store.content_state(&hash).await? {
-            let stored = Metainfo::from_info(lost.info).ok();
+            let stored = Metainfo::from_stored(lost.info).ok();
             let stored = stored.filter(|metainfo| origin.check(metainfo, None).is_ok());
             goal.metainfo = goal.metainfo.or(stored);
         }
@@ -206,6 +236,8 @@ impl<'a> Driver<'a> {
             goal.only = swarm::select_files(&metainfo, &request.only)?;
             goal.metainfo = Some(metainfo);
         }
+        let approval = goal.approval.insert(Arc::default()).clone();
+        let params = goal.clone();
         let torrent = transfers.engine.download(goal);
         download.status.send_modify(|status| status.torrent = Some(torrent.clone()));
         transfers.join_swarm(&torrent, false, origin.leads());
@@ -214,6 +246,14 @@ impl<'a> Driver<'a> {
             let metainfo = torrent.wait_for_metainfo().await;
             if let Some(metainfo) = &metainfo {
                 origin.check(metainfo, None)?;
+                let metainfo = metainfo.clone();
+                let out = request.out.clone();
+                let needed = blocking(move || {
+                    let DownloadParams { only, earlier, dir, .. } = &params;
+                    SpaceNeeded::of_torrent(&metainfo, only.as_ref(), earlier, dir, out.as_deref())
+                });
+                transfers.admit(download, needed.await).await?;
+                approval.notify_one();
             }
             torrent.completed().await.map_err(|error| TransferError::Swarm(error.to_string()))?;
             metainfo.ok_or(TransferError::Cancelled)
@@ -247,15 +287,44 @@ impl<'a> Driver<'a> {
         self.download.set_state_and_error(TransferState::Verifying, None);
         let complete = torrent.clone();
         let stop = self.stop.clone();
+        if !self.request.is_whole() {
+            let all = || (0..metainfo.files().len()).collect();
+            let selected = swarm::select_files(&metainfo, &self.request.only)?.unwrap_or_else(all);
+            let publisher = origin.object().map(|(signed, _)| signed.record.member.clone());
+            return blocking(move || {
+                match (swarm::verify_digests(&metainfo, &selected, &destination, &stop), publisher)
+                {
+                    (Err(StorageError::Changed(_)), Some(publisher)) => {
+                        Err(TransferError::Mismatch(publisher))
+                    }
+                    (Err(error), _) => Err(error.into()),
+                    (Ok(()), _) => Ok(LocalContent {
+                        metainfo,
+                        files: LocalCopy::at(destination),
+                        is_temporary: true,
+                    }),
+                }
+            })
+            .await;
+        }
         let manifest = blocking(move || complete.manifest(&stop).map(|all| all.digest())).await?;
         origin.check(&metainfo, Some(manifest))?;
+        if self.request.in_place {
+            return Ok(LocalContent {
+                metainfo,
+                files: LocalCopy::at(destination),
+                is_temporary: true,
+            });
+        }
+        let moved_stamps = cbor::encode(&torrent.relocate(destination.clone()).await?);
+        let shared_stamps = self.transfers.share_new_files(&metainfo, &destination).await?;
         let held = HeldContent {
             info_hash: hash,
             name: metainfo.name().to_owned(),
-            info: metainfo.info_bytes().clone(),
+            info: metainfo.to_stored(),
             manifest,
             dir: folders.to_stored_path(&destination)?,
-            stamps: cbor::encode(&torrent.relocate(destination.clone()).await?),
+            stamps: shared_stamps.clone().unwrap_or(moved_stamps),
             peer_sources: origin.leads().as_ref().map(cbor::encode),
         };
         match origin.object() {
@@ -268,7 +337,14 @@ impl<'a> Driver<'a> {
         if outside.port().is_none() {
             self.transfers.leave_public_swarm(hash).await;
         }
-        Ok(LocalContent { metainfo, dir: destination, is_temporary: false })
+        // The download's torrent has the stamps of the files that links have replaced.
+        if shared_stamps.is_some() {
+            self.transfers.leave_public_swarm(hash).await;
+            self.transfers.seed(&held)?;
+        }
+        self.transfers.space.note_use(hash);
+        self.transfers.content_changed.send_replace(());
+        Ok(LocalContent { metainfo, files: LocalCopy::at(destination), is_temporary: false })
     }
 
     /// Passes `outcome` on, unless the cleanup itself fails.
@@ -277,7 +353,7 @@ impl<'a> Driver<'a> {
         outcome: Result<LocalContent, TransferError>,
     ) -> Result<LocalContent, TransferError> {
         let hash = self.request.origin.info_hash();
-        let is_seeded = outcome.is_ok() && self.request.is_whole();
+        let is_seeded = outcome.as_ref().is_ok_and(|content| !content.is_temporary);
         let access_list = &self.transfers.access_list;
         // The engine may have stopped the torrent because its object has gone.
         let outcome = outcome.map_err(|error| match error {
@@ -300,54 +376,10 @@ impl<'a> Driver<'a> {
                 | TransferError::Denied(_, Denial::Withdrawn | Denial::TakenDown))
         );
         if is_seeded || is_useless {
-            let partial = self.transfers.folders.partial(&hash);
+            let partial = self.transfers.partial_dir(self.request);
             blocking(move || Folders::remove(&partial)).await?;
         }
         outcome
-    }
-
-    async fn deliver(&self, content: LocalContent) -> Result<PathBuf, TransferError> {
-        let Self { transfers, download, request, .. } = *self;
-        let LocalContent { metainfo, dir, is_temporary } = content;
-        let origin = &request.origin;
-        let mut target = ExportTarget::of(request);
-        if let Some(target) = target.as_mut().filter(|target| target.force) {
-            target.earlier = transfers.exported_versions(origin, &target.dir).await?;
-        }
-        if let Some((signed, _)) = origin.object()
-            && request.is_whole()
-        {
-            // The swarm's lock is still held, so the requested version is not pruned even if it is old.
-            transfers.supersede_older(&signed.record).await;
-        }
-        let Some(target) = target else { return Ok(dir.join(metainfo.name())) };
-        transfers.check_destination(request).await?;
-        download.set_state_and_error(TransferState::Verifying, None);
-        let selected = swarm::select_files(&metainfo, &request.only)?;
-        let is_whole_folder =
-            selected.is_none() && metainfo.files()[0].path != Path::new(metainfo.name());
-        let out = target.dir.clone();
-        let is_signed = origin.object().is_some();
-        let export = {
-            let metainfo = metainfo.clone();
-            let stop = self.stop.clone();
-            move || {
-                let attributes = metainfo.attributes().filter(|_| is_signed);
-                let remarks =
-                    export_torrent(&metainfo, selected.as_ref(), attributes, &dir, &target, &stop)?;
-                if is_temporary {
-                    Folders::remove(&dir)?;
-                }
-                Ok::<_, TransferError>(remarks)
-            }
-        };
-        let remarks = blocking(export).await?;
-        // Without `force`, files of the version before may still be there for a later copy to remove.
-        if is_whole_folder && (request.force || remarks.is_empty()) {
-            transfers.note_export(origin, &metainfo, &out).await?;
-        }
-        download.status.send_modify(|status| status.remarks = remarks);
-        Ok(out.join(metainfo.name()))
     }
 
     async fn wait_for_database(&self, outage: StoreError) -> Result<(), TransferError> {
@@ -382,8 +414,8 @@ fn log_state(entered: &State) {
 /// its good pieces are reused.
 fn reopen_as_partial(complete: &Path, partial: &Path) -> Result<(), FileError> {
     // The partial folder is empty if the node crashed just after moving the files out of it.
-    if complete.exists() && (std::fs::remove_dir(partial).is_ok() || !partial.exists()) {
-        std::fs::rename(complete, partial).map_err(FileError::on("move", complete))?;
+    if complete.exists() && (fs::remove_dir(partial).is_ok() || !partial.exists()) {
+        fs::rename(complete, partial).map_err(FileError::on("move", complete))?;
     }
     Folders::remove(complete)
 }

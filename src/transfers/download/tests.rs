@@ -10,6 +10,8 @@ use axep_bittorrent::swarm::{
 use axep_core::object::Digest;
 use axep_store::{HeldContent, StoreError};
 use tempfile::TempDir;
+
+use crate::transfers::location::LocalCopy;
 use tokio_util::sync::CancellationToken;
 
 use super::state::{Fetched, LocalContent, State, StepResult};
@@ -66,7 +68,11 @@ impl Fixture {
     }
 
     fn content(&self) -> LocalContent {
-        LocalContent { metainfo: self.metainfo.clone(), dir: "inbox".into(), is_temporary: false }
+        LocalContent {
+            metainfo: self.metainfo.clone(),
+            files: LocalCopy::at("inbox".into()),
+            is_temporary: false,
+        }
     }
 
     /// The names of the states that a download passes through if every step succeeds.

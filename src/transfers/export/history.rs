@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use axep_bittorrent::swarm::Metainfo;
+use axep_bittorrent::swarm::{Metainfo, NameRules};
 use axep_core::object::{Digest, ObjectKey, unix_time};
 use axep_store::{LedgerChange, LedgerEntry, LedgerKey, StoreError};
 use bytes::Bytes;
@@ -40,12 +40,18 @@ impl Transfers {
         &self,
         origin: &DownloadOrigin,
         out: &Path,
+        names: NameRules,
     ) -> Result<Vec<Metainfo>, StoreError> {
         let Some((signed, _)) = origin.object() else { return Ok(Vec::new()) };
         let id = export_id(&signed.record.key(), out);
         Ok(match self.store.ledger_entry::<LastExport>(&id, &signed.record.member).await? {
-            Some(last) => Vec::from_iter(Metainfo::from_info(last.info)),
-            None => self.other_versions(origin).await?.into_iter().map(|it| it.metainfo).collect(),
+            Some(last) => Vec::from_iter(Metainfo::from_stored(last.info)),
+            None => self
+                .other_versions(origin)
+                .await?
+                .iter()
+                .flat_map(|it| it.metainfo.with_names(names))
+                .collect(),
         })
     }
 
@@ -61,7 +67,7 @@ impl Transfers {
         change.put(&LastExport {
             id: export_id(&signed.record.key(), out),
             publisher: signed.record.member.clone(),
-            info: metainfo.info_bytes().clone(),
+            info: metainfo.to_stored(),
         });
         self.store.change_ledger(&change).await
     }

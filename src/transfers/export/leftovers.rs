@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 
 use axep_bittorrent::swarm::Metainfo;
 use axep_store::FileError;
-use data_encoding::HEXLOWER;
 use tokio_util::sync::CancellationToken;
 use walkdir::WalkDir;
 
-use crate::checksums::{Algorithm, hash_file};
+use crate::checksums::sha256;
 
 /// The paths of a version's files, links and folders.
 fn paths(metainfo: &Metainfo) -> impl Iterator<Item = &Path> {
@@ -61,8 +60,8 @@ impl<'a> Earlier<'a> {
         } else {
             let known = self.files.get(relative).map_or(&[][..], Vec::as_slice);
             found.is_file() && known.iter().any(|(size, _)| *size == found.len()) && {
-                let digests = hash_file(path, &[Algorithm::Sha256], &CancellationToken::new())?;
-                known.iter().any(|(_, known)| digests == [HEXLOWER.encode(known)])
+                let digest = sha256(fs::File::open(path)?, &CancellationToken::new())?;
+                known.iter().any(|(_, known)| digest.0 == *known)
             }
         };
         if is_unchanged {

@@ -12,7 +12,7 @@ use axep_core::backoff::Backoff;
 use axep_core::object::InfoHash;
 use axep_core::tasks::{blocking, lock};
 use axep_net::http::Egress;
-use axep_store::{FileError, Folders};
+use axep_store::{BucketUrl, FileError, Folders};
 use bytes::Bytes;
 use partial_file::PartialFile;
 use tokio::sync::watch;
@@ -20,9 +20,11 @@ use tokio::time::{sleep, sleep_until, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::Transfers;
+use super::bucket::BucketFile;
 use super::error::TransferError;
-use super::export::{ExportTarget, export_files};
+use super::export::{ExportTarget, ExportedFile, export_files};
 use super::registry::Download;
+use super::space::SpaceNeeded;
 use super::status::TransferState;
 
 /// Consecutive attempts without progress, over about 25 seconds, before the download fails.
@@ -37,8 +39,8 @@ const DISK_FULL_RETRY: Duration = Duration::from_secs(5);
 /// Why one request has not completed the file.
 enum Interruption {
     Server(WebFileError),
+    NotAdmitted(TransferError),
     Disk(FileError),
-
     PausedOrCancelled,
 }
 
@@ -91,15 +93,28 @@ impl Transfers {
         let dir = self.folders.inbox(&key);
         let partial_dir = self.folders.partial(&key);
         let name = file.name.clone();
-        let target = ExportTarget::of(&download.request);
-        let stop = stop.clone();
+        let target = ExportTarget::of(&download.request, self.space.options.names);
+        let path = dir.join(&name);
         self.check_destination(&download.request).await?;
+        let path = blocking(move || {
+            complete.finish(&path).and_then(|()| Folders::remove(&partial_dir)).map(|()| path)
+        })
+        .await?;
+        self.content_changed.send_replace(());
+        let Some(target) = target else { return Ok(path) };
+        let copy = target.dir.join(&name);
+        if let Some(prefix) = BucketUrl::of(&target.dir)? {
+            let files = vec![BucketFile { source: path, key: name.clone(), modified: None }];
+            return self
+                .export_to_bucket((&name, files), false, &prefix, &target, stop)
+                .await
+                .map(|_| copy);
+        }
+        let stop = stop.clone();
         blocking(move || {
-            complete.finish(&dir.join(&name))?;
-            Folders::remove(&partial_dir)?;
-            let Some(target) = target else { return Ok(dir.join(name)) };
-            export_files(&name, vec![(name.as_ref(), None)], &dir, &target, &stop)?;
-            Ok(target.dir.join(name))
+            let file =
+                ExportedFile { source: name.as_ref(), path: name.as_ref(), attributes: None };
+            export_files(&name, vec![file], &dir, &target, &stop).map(|()| copy)
         })
         .await
     }
@@ -136,6 +151,7 @@ impl HttpDownload<'_> {
                     (TransferState::Paused, error.to_string(), DISK_FULL_RETRY)
                 }
                 Interruption::Disk(error) => return Err(error.into()),
+                Interruption::NotAdmitted(error) => return Err(error),
                 Interruption::Server(WebFileError::Transient(reason))
                     if backoff.failures() + 1 < MAX_ATTEMPTS =>
                 {
@@ -188,6 +204,10 @@ impl HttpDownload<'_> {
         let FileResponse { edition, start, mut response } =
             asked.ok_or(Interruption::PausedOrCancelled)??;
         let size = edition.size;
+        if let Some(size) = size.filter(|_| start == 0) {
+            let admitted = self.transfers.admit(self.download, SpaceNeeded::of_file(size)).await;
+            admitted.map_err(Interruption::NotAdmitted)?;
+        }
         let max_size = edition.size.unwrap_or(MAX_UNSIZED_BYTES);
         partial = blocking(move || partial.resume_at(start, &edition).map(|()| partial)).await?;
         self.record_start(start, size);

@@ -2,14 +2,17 @@
 //!
 //! The consumer-only build leaves this module out.
 
+mod bucket;
 mod exclusions;
 mod names;
 mod parcel;
 mod snapshot;
+mod unchanged;
 
 use axep_core::object::{Content, InfoHash};
 use axep_core::tasks::{blocking, lock};
 use axep_store::{ContentState, Folders, HeldContent, StoreError};
+pub use bucket::list_package;
 pub use exclusions::{Exclusions, FileOptions, Patterns, is_litter};
 pub use snapshot::{Snapshot, SnapshotOptions};
 

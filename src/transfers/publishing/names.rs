@@ -3,8 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
-use axep_bittorrent::swarm::{Tree, is_reserved_on_windows};
-use unicode_normalization::UnicodeNormalization;
+use axep_bittorrent::swarm::{Tree, fold_name, is_reserved_on_windows};
 
 use crate::remarks::listed;
 
@@ -37,7 +36,7 @@ fn check_paths(paths: &[&Path]) -> Result<Vec<String>, String> {
     }
     let mut by_folded = HashMap::<_, Vec<_>>::new();
     for path in paths {
-        let folded = String::from_iter(name(path).to_uppercase().to_lowercase().nfd());
+        let folded = fold_name(&name(path));
         by_folded.entry((path.parent(), folded)).or_default().push(*path);
     }
     let mut colliding =

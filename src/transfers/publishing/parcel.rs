@@ -33,8 +33,8 @@ impl Transfers {
 
     /// The size that a parcel of held content would have.
     pub async fn parcel_size(&self, content: &InfoHash) -> Result<u64, TransferError> {
-        let (held, metainfo) = self.content_for_parcel(content).await?;
-        Ok(encrypted_size(8 + held.info.len() as u64 + metainfo.size()))
+        let (_, metainfo) = self.content_for_parcel(content).await?;
+        Ok(encrypted_size(8 + metainfo.info_bytes().len() as u64 + metainfo.size()))
     }
 
     /// Encrypts held content to `public_key`, for `hub` to hold. The parcel is not pruned while the
@@ -46,13 +46,14 @@ impl Transfers {
         hub: &str,
     ) -> Result<(Parcel, Option<OwnedSemaphorePermit>), TransferError> {
         let (held, metainfo) = self.content_for_parcel(content).await?;
-        let dir = self.folders.resolve(&held.dir);
         let staged = self.folders.new_staging_dir()?;
         let stop = CancellationToken::new();
         let _stop_on_drop = stop.clone().drop_guard();
+        let files = self.local_copy(&held, &stop).await?;
         let (staged, metainfo) = blocking(move || {
+            let files = files;
             let path = staged.path().join(FILE);
-            encrypt(&metainfo, &dir, &public_key, &path, &stop)?;
+            encrypt(&metainfo, &files.dir, &public_key, &path, &stop)?;
             let options = CreateOptions {
                 source: None,
                 private: true,

@@ -1,9 +1,12 @@
 //! Prepares a file or folder for publishing: a copy that later edits cannot change, and its torrent.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{CreateOptions, FileStamps, Metainfo, PackageOptions};
+use axep_bittorrent::swarm::{
+    CreateError, CreateOptions, Exclude, FileStamps, Metainfo, PackageOptions, Tree,
+};
 use axep_core::cbor;
 use axep_core::object::{Content, Digest, ExternalSwarm, ObjectKey};
 use axep_core::tasks::blocking;
@@ -12,8 +15,10 @@ use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use super::Exclusions;
+use super::bucket::BucketPackage;
 use super::names::check_names;
-use crate::checksums::Checksums;
+use super::unchanged::copy_changed;
+use crate::checksums::{Checksums, PackageDir};
 use crate::remarks::listed;
 use crate::transfers::error::TransferError;
 use crate::transfers::held::{leads_of, stored_leads, unpack};
@@ -50,7 +55,7 @@ pub struct Snapshot {
 enum ContentLocation {
     /// A copy in the staging folder.
     Staged(TempDir, Metainfo, FileStamps),
-    /// The folder that the original is in.
+    /// The folder or the prefix that the original is in.
     Original(PathBuf, Metainfo, FileStamps),
     /// An external torrent in the inbox.
     Held(HeldContent),
@@ -58,7 +63,7 @@ enum ContentLocation {
 
 fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<ExternalSwarm>) -> Content {
     Content {
-        name: metainfo.name().to_owned(),
+        name: metainfo.published_path(metainfo.name().as_ref()),
         size: metainfo.size(),
         info_hash: metainfo.info_hash(),
         info_digest: Digest::of(metainfo.info_bytes()),
@@ -105,53 +110,99 @@ fn match_downloaded(
     Ok(None)
 }
 
-fn create_snapshot(
-    folders: &Folders,
-    path: &Path,
-    options: SnapshotOptions,
-    source: String,
-    previous: Option<&Metainfo>,
-    stop: &CancellationToken,
-) -> Result<Snapshot, TransferError> {
-    let exposes_home = || TransferError::ExposesHome(path.to_owned());
-    let (parent, name) = path.parent().zip(path.file_name()).ok_or_else(exposes_home)?;
-    if folders.exposes_home(path) {
-        return Err(exposes_home());
-    }
-    let recipe = CreateOptions {
-        source: Some(source),
-        private: options.trackers.is_empty(),
-        piece_length: None,
-        with_manifest: true,
-    };
+/// What a snapshot is made of.
+enum Source {
+    /// A canonical path.
+    Local(PathBuf),
+    Bucket(Arc<BucketPackage>),
+}
+
+/// The last version of an object that had files.
+struct Previous {
+    metainfo: Metainfo,
+    /// The folder of its snapshot, unless it was published in place.
+    snapshot: Option<PathBuf>,
+}
+
+/// The files that are published, with the checksums that they carry, and remarks on both.
+fn choose_files(
+    dir: &dyn PackageDir,
+    walk: &dyn Fn(Exclude) -> Result<Tree, CreateError>,
+    options: &SnapshotOptions,
+) -> Result<(Tree, Checksums, Vec<String>), TransferError> {
     let exclusions = &options.exclusions;
-    let exclude = |path: &Path| exclusions.has_pattern_for(path) || exclusions.is_litter(path);
-    let mut tree = swarm::walk(path, &exclude, stop)?;
     let mut checksums = Checksums::default();
+    let mut tree = walk(&|path| is_left_out(exclusions, &checksums, path))?;
     if !options.skips_checksums {
-        checksums = Checksums::read(parent, tree.files()).map_err(TransferError::Package)?;
+        checksums = Checksums::read(dir, tree.files()).map_err(TransferError::Package)?;
     }
-    // Without the litter that its checksums list, a package would not verify at the receiver.
-    let exclude = |path: &Path| {
-        exclusions.has_pattern_for(path) || exclusions.is_litter(path) && !checksums.covers(path)
-    };
+    let exclude = |path: &Path| is_left_out(exclusions, &checksums, path);
     if !tree.left_out.iter().all(|path| exclude(path)) {
-        tree = swarm::walk(path, &exclude, stop)?;
+        tree = walk(&exclude)?;
     }
     let mut remarks = check_names(&tree).map_err(TransferError::Package)?;
     let litter = Vec::from_iter(tree.left_out.iter().filter(|it| !exclusions.has_pattern_for(it)));
     remarks.extend(listed(&litter).map(|paths| format!("system files were left out: {paths}")));
+    Ok((tree, checksums, remarks))
+}
 
-    let staged = (!options.in_place).then(|| folders.new_snapshot_dir()).transpose()?;
-    let dir = staged.as_ref().map_or(parent, TempDir::path);
-    if staged.is_some() {
-        copy_tree(&tree, parent, dir, stop)?;
-        tree = tree.copied_to(dir)?;
-    }
-    let package = PackageOptions { exclude: &exclude, previous, is_in_place: options.in_place };
+/// Without the litter that its checksums list, a package would not verify at the receiver.
+fn is_left_out(exclusions: &Exclusions, checksums: &Checksums, path: &Path) -> bool {
+    exclusions.has_pattern_for(path) || exclusions.is_litter(path) && !checksums.covers(path)
+}
+
+fn create_snapshot(
+    folders: &Folders,
+    source: &Source,
+    options: SnapshotOptions,
+    object: String,
+    previous: Option<&Previous>,
+    stop: &CancellationToken,
+) -> Result<Snapshot, TransferError> {
+    let recipe = CreateOptions {
+        source: Some(object),
+        private: options.trackers.is_empty(),
+        piece_length: None,
+        with_manifest: true,
+    };
+    let mut staged = None;
+    let mut remote = None;
+    let (dir, (tree, checksums, mut remarks)) = match source {
+        Source::Bucket(package) => {
+            let chosen = choose_files(&**package, &|exclude| package.walk(exclude), &options)?;
+            remote = Some(package.files_of(&chosen.0));
+            (package.dir.to_path(), chosen)
+        }
+        Source::Local(path) => {
+            let parent = path.parent().filter(|_| !folders.exposes_home(path));
+            let mut dir =
+                parent.ok_or_else(|| TransferError::ExposesHome(path.clone()))?.to_owned();
+            let mut chosen =
+                choose_files(&dir, &|exclude| swarm::walk(path, exclude, stop), &options)?;
+            if !options.in_place {
+                let copy = staged.insert(folders.new_snapshot_dir()?).path();
+                match previous.and_then(|it| Some((&it.metainfo, it.snapshot.as_deref()?))) {
+                    Some(previous) => copy_changed(&chosen.0, &dir, copy, previous, stop)?,
+                    None => copy_tree(&chosen.0, &dir, copy, stop)?,
+                }
+                chosen.0 = chosen.0.copied_to(copy)?;
+                dir = copy.to_owned();
+            }
+            (dir, chosen)
+        }
+    };
+    let package = PackageOptions {
+        exclude: &|path| is_left_out(&options.exclusions, &checksums, path),
+        previous: previous.map(|previous| &previous.metainfo),
+        is_in_place: staged.is_none(),
+        remote: remote.as_ref().map(|files| files as _),
+    };
+    let name = tree.files().next().and_then(|file| file.iter().next()).unwrap_or_default();
     let swarm::CreatedTorrent { metainfo, manifest, stamps } =
         swarm::create_package(&dir.join(name), &tree, &recipe, package, stop)?;
-    remarks.extend(checksums.verify(dir, &manifest, stop).map_err(TransferError::Package)?);
+    let files: &dyn PackageDir =
+        if let Source::Bucket(package) = source { &**package } else { &dir };
+    remarks.extend(checksums.verify(files, &manifest, stop).map_err(TransferError::Package)?);
     // Naming each tracker's UDP side too would have clients announce twice, and be counted twice.
     let tier = |at: &String| vec![format!("http://{at}/announce")];
     let outside = (!recipe.private).then(|| ExternalSwarm {
@@ -166,51 +217,75 @@ fn create_snapshot(
     let largest = largest(&metainfo);
     let location = match staged {
         Some(staged) => ContentLocation::Staged(staged, metainfo, stamps),
-        None => ContentLocation::Original(parent.to_owned(), metainfo, stamps),
+        None => ContentLocation::Original(dir, metainfo, stamps),
     };
     Ok(Snapshot { content, largest, remarks, location })
 }
 
 impl Transfers {
-    /// Hashes the content of an object, after copying it unless it is to stay in place. An external
-    /// torrent that this node has downloaded is recognised, and keeps its info-hash.
+    /// Hashes the content of an object, after copying it unless it is to stay in place or is in a bucket.
+    /// An external torrent that this node has downloaded is recognised, and keeps its info-hash.
     pub async fn snapshot(
         &self,
         object: &ObjectKey,
         path: PathBuf,
         options: SnapshotOptions,
     ) -> Result<Snapshot, TransferError> {
-        if !options.in_place {
-            self.check_storage().await?;
-        }
-        let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let mut downloaded = self.store.public_contents(&name).await?;
-        if options.restricted {
-            downloaded.clear();
-        }
-        // With the object named in the torrent, no two objects share a snapshot.
-        let source = format!("{}/{}", object.member, object.axoid);
-        let previous = self.last_torrent(object).await?;
+        let mut downloaded = Vec::new();
+        let mut listed = None;
+        let source = match self.users_bucket(&path)? {
+            Some(url) => {
+                let package = Arc::new(BucketPackage::list(&self.buckets, url).await?);
+                Source::Bucket(listed.insert(package).clone())
+            }
+            None => {
+                if !options.in_place {
+                    self.check_storage().await?;
+                }
+                let path =
+                    tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
+                if !options.restricted {
+                    let name = path.file_name().unwrap_or_default().to_string_lossy();
+                    downloaded = self.store.public_contents(&name).await?;
+                }
+                Source::Local(path)
+            }
+        };
+        // With the object named in the torrent, no two objects share a swarm.
+        let name = format!("{}/{}", object.member, object.axoid);
+        let previous = self.previous_version(object).await?;
         let folders = self.folders.clone();
         let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
-        blocking(move || match match_downloaded(&folders, &path, downloaded, &stop)? {
-            Some(known) => Ok(known),
-            None => create_snapshot(&folders, &path, options, source, previous.as_ref(), &stop),
+        let snapshot = blocking(move || {
+            if let Source::Local(path) = &source
+                && let Some(known) = match_downloaded(&folders, path, downloaded, &stop)?
+            {
+                return Ok(known);
+            }
+            create_snapshot(&folders, &source, options, name, previous.as_ref(), &stop)
         })
-        .await
+        .await?;
+        if let Some(package) = listed {
+            package.ensure_unchanged().await?;
+        }
+        Ok(snapshot)
     }
 
-    /// The torrent of the last version of one of this member's objects that had files.
-    async fn last_torrent(&self, object: &ObjectKey) -> Result<Option<Metainfo>, TransferError> {
+    async fn previous_version(
+        &self,
+        object: &ObjectKey,
+    ) -> Result<Option<Previous>, TransferError> {
         let history = self.store.versions(Collection::Published, object).await?;
         let Some(content) = history.into_iter().rev().find_map(|signed| signed.record.content)
         else {
             return Ok(None);
         };
-        let held = self.store.content_state(&content.info_hash).await?;
-        Ok(held.and_then(|(held, _)| Metainfo::from_info(held.info).ok()))
+        let Some((held, _)) = self.store.content_state(&content.info_hash).await? else {
+            return Ok(None);
+        };
+        let snapshot = (!held.is_in_place()).then(|| self.folders.resolve(&held.dir));
+        Ok(Metainfo::from_stored(held.info).ok().map(|metainfo| Previous { metainfo, snapshot }))
     }
 
     /// Moves a snapshot to its permanent folder, unless an intact copy is already there, and returns
@@ -221,7 +296,8 @@ impl Transfers {
     ) -> Result<HeldContent, TransferError> {
         let folders = self.folders.clone();
         let earlier = self.store.content(&content.info_hash).await?;
-        blocking(move || {
+        self.space.note_use(content.info_hash);
+        let (mut held, installed) = blocking(move || {
             let snapshot_dir = folders.published(&content.info_hash);
             let leads = leads_of(&content).as_ref().map(cbor::encode);
             let is_intact = |held: &HeldContent| {
@@ -231,7 +307,7 @@ impl Transfers {
                 folders.resolve(&held.dir) == snapshot_dir && unpack(held).is_ok_and(same)
             };
             if let Some(earlier) = earlier.filter(is_intact) {
-                return Ok(HeldContent { peer_sources: leads, ..earlier });
+                return Ok((HeldContent { peer_sources: leads, ..earlier }, None));
             }
             let (dir, metainfo, stamps) = match location {
                 ContentLocation::Staged(staged, metainfo, stamps) => {
@@ -240,18 +316,26 @@ impl Transfers {
                     (snapshot_dir, metainfo, stamps)
                 }
                 ContentLocation::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
-                ContentLocation::Held(held) => return Ok(held),
+                ContentLocation::Held(held) => return Ok((held, None)),
             };
-            Ok(HeldContent {
+            let held = HeldContent {
                 info_hash: content.info_hash,
                 name: content.name,
-                info: metainfo.info_bytes().clone(),
+                info: metainfo.to_stored(),
                 manifest: content.manifest,
                 dir: folders.to_stored_path(&dir)?,
                 stamps: cbor::encode(&stamps),
                 peer_sources: leads,
-            })
+            };
+            let installed = (!held.is_in_place()).then_some((metainfo, dir));
+            Ok::<_, TransferError>((held, installed))
         })
-        .await
+        .await?;
+        if let Some((metainfo, dir)) = installed
+            && let Some(stamps) = self.share_new_files(&metainfo, &dir).await?
+        {
+            held.stamps = stamps;
+        }
+        Ok(held)
     }
 }

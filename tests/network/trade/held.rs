@@ -4,12 +4,12 @@ use super::*;
 use crate::process::tree;
 
 fn parcels(node: &Node) -> Vec<Vec<u8>> {
-    let folder = node.home.join("parcels");
+    let folder = node.home.join("deliveries");
     if folder.exists() { tree(folder).into_values().collect() } else { Vec::new() }
 }
 
 fn await_no_parcel(node: &Node) {
-    let folder = node.home.join("parcels");
+    let folder = node.home.join("deliveries");
     wait("its parcels are deleted", || fs::read_dir(&folder).into_iter().flatten().count() == 0);
 }
 

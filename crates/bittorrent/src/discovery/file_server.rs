@@ -4,6 +4,7 @@ use std::io::{self, SeekFrom};
 use std::ops::Range;
 use std::path::Path;
 
+use axep_core::tasks::blocking;
 use axum::body::Body;
 use axum::http::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE, RANGE,
@@ -11,9 +12,12 @@ use axum::http::header::{
 };
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt as _, stream};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt as _, AsyncSeekExt as _, Take};
 use tokio_util::io::ReaderStream;
+
+use crate::swarm::{RemoteContent, StorageError};
 
 /// The bytes read at a time, and so the memory that a slow client holds.
 const CHUNK: usize = 128 << 10;
@@ -21,6 +25,49 @@ const CHUNK: usize = 128 << 10;
 /// Answers a GET for the file at `path`, whole or in one range. One that is missing or no longer
 /// has `size` bytes is not found.
 pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response {
+    let body = async |range| {
+        let file = open(path, size, &range).await;
+        let file =
+            file.inspect_err(|error| tracing::warn!(%error, "cannot serve {}", path.display()));
+        Some(Body::from_stream(ReaderStream::with_capacity(file.ok()?, CHUNK)))
+    };
+    serve(size, headers, body).await
+}
+
+/// The same for the file with this index in remote content. Only verified bytes are sent, and the
+/// response is cut off at a piece that is wrong.
+pub async fn serve_remote_file(
+    content: RemoteContent,
+    file: usize,
+    headers: &HeaderMap,
+) -> Response {
+    let size = content.metainfo().files()[file].size;
+    let next = move |range: Range<u64>| {
+        let content = content.clone();
+        blocking(move || {
+            if range.is_empty() {
+                return Ok(None);
+            }
+            let read = content.read(file, range.start);
+            let mut bytes =
+                read.inspect_err(|error| tracing::warn!(%error, "cannot serve a file"))?;
+            bytes.truncate((range.end - range.start).min(bytes.len() as u64) as usize);
+            let rest = range.start + bytes.len() as u64..range.end;
+            Ok::<_, StorageError>(Some((bytes, rest)))
+        })
+    };
+    let body = async |range| {
+        let Some((first, rest)) = next(range).await.ok()? else { return Some(Body::empty()) };
+        Some(Body::from_stream(stream::iter([Ok(first)]).chain(stream::try_unfold(rest, next))))
+    };
+    serve(size, headers, body).await
+}
+
+async fn serve(
+    size: u64,
+    headers: &HeaderMap,
+    body: impl AsyncFnOnce(Range<u64>) -> Option<Body>,
+) -> Response {
     // No validator is ever sent, so none that comes back can match.
     let header = if headers.contains_key(IF_RANGE) { None } else { headers.get(RANGE) };
     let asked = header.and_then(|value| requested(value.to_str().ok()?, size));
@@ -29,12 +76,8 @@ pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response
         return (StatusCode::RANGE_NOT_SATISFIABLE, whole).into_response();
     }
     let range = asked.clone().unwrap_or(0..size);
-    let body = match open(path, size, &range).await {
-        Ok(file) => Body::from_stream(ReaderStream::with_capacity(file, CHUNK)),
-        Err(error) => {
-            tracing::warn!(%error, "cannot serve {}", path.display());
-            return StatusCode::NOT_FOUND.into_response();
-        }
+    let Some(body) = body(range.clone()).await else {
+        return StatusCode::NOT_FOUND.into_response();
     };
     let status = if asked.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
     let part = asked

@@ -45,15 +45,13 @@ impl WebSeed {
 
     /// A URL names the file itself only if the torrent is one file and it does not end in a slash.
     fn url_of(&self, file: usize) -> Option<String> {
-        let path = &self.metainfo.files().get(file)?.path;
+        let path = &self.metainfo.files().get(file)?.portable_path();
         let (base, query) = self.url.split_at(self.url.find('?').unwrap_or(self.url.len()));
-        if path.iter().count() == 1 && !base.ends_with('/') {
+        if !path.contains('/') && !base.ends_with('/') {
             return Some(self.url.clone());
         }
-        let escaped = |name: &std::ffi::OsStr| {
-            format!("/{}", utf8_percent_encode(&name.to_string_lossy(), ESCAPED))
-        };
-        let path: String = path.iter().map(escaped).collect();
+        let escaped = |name| format!("/{}", utf8_percent_encode(name, ESCAPED));
+        let path: String = path.split('/').map(escaped).collect();
         Some(format!("{}{path}{query}", base.strip_suffix('/').unwrap_or(base)))
     }
 

@@ -14,6 +14,7 @@ use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use crate::swarm::metainfo::names::NameRules;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
 use crate::swarm::shared::TorrentShared;
@@ -21,6 +22,7 @@ use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::manifest::IncrementalManifest;
 use crate::swarm::storage::resume::{ResumeData, check};
 use crate::swarm::storage::reuse::{EarlierVersion, reuse};
+use crate::swarm::storage::sharing::link_unchanged;
 use crate::swarm::storage::{Storage, check_cancelled};
 use crate::swarm::strategy::partial_piece::PartialPiece;
 
@@ -62,6 +64,11 @@ pub struct DownloadParams {
     pub with_manifest: bool,
     /// Whether the files get the torrent's [attributes](Metainfo::attributes).
     pub with_attributes: bool,
+    /// The rules for the names of the files on disk.
+    pub names: NameRules,
+    /// If this is set, nothing is written until it has been notified. The application can thus look at
+    /// the metainfo first.
+    pub approval: Option<Arc<Notify>>,
 }
 
 impl DownloadParams {
@@ -77,6 +84,8 @@ impl DownloadParams {
             earlier: Vec::new(),
             with_manifest: false,
             with_attributes: false,
+            names: NameRules::Linux,
+            approval: None,
         }
     }
 }
@@ -107,6 +116,9 @@ async fn download(torrent: &Arc<TorrentShared>, goal: DownloadParams) -> Result<
         Some(metainfo) => metainfo,
         None => await_metainfo(torrent, goal.info_digest).await?,
     };
+    let metainfo = await_layers(torrent, metainfo).await?;
+    let metainfo = torrent.blocking(move |_| Ok(metainfo.with_names(goal.names))).await??;
+    let is_hashed_again = !metainfo.has_merkle_trees() || metainfo.file_digest(0).is_none();
     let files = metainfo.files().len();
     let selection = match goal.only {
         Some(only) if only.last() >= Some(&files) => return Err(DownloadError::NoSuchFile(files)),
@@ -116,6 +128,9 @@ async fn download(torrent: &Arc<TorrentShared>, goal: DownloadParams) -> Result<
     let storage = Storage::new(selection.clone(), goal.dir, None, torrent.engine.files.clone());
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
     torrent.session().accept_metadata(selection, Instant::now());
+    if let Some(approval) = goal.approval {
+        approval.notified().await;
+    }
 
     let mut wait = FIRST_RETRY_DELAY;
     let mut failed_write = None;
@@ -128,7 +143,7 @@ async fn download(torrent: &Arc<TorrentShared>, goal: DownloadParams) -> Result<
             written: AtomicU64::new(0),
             flush: Notify::new(),
             gained: Notify::new(),
-            to_digest: goal.with_manifest.then(Notify::new),
+            to_digest: (goal.with_manifest && is_hashed_again).then(Notify::new),
             with_attributes: goal.with_attributes,
             done: torrent.stop.child_token(),
         });
@@ -162,13 +177,32 @@ async fn await_metainfo(
             continue;
         };
         let checked = torrent.blocking(move |torrent| {
-            let genuine = InfoHash::of(&bytes) == torrent.info_hash
-                && digest.is_none_or(|digest| Digest::of(&bytes) == digest);
-            Ok(genuine.then(|| Metainfo::from_info(bytes.into())))
+            let has_digest = digest.is_none_or(|digest| Digest::of(&bytes) == digest);
+            Ok(has_digest.then(|| Metainfo::for_hash(bytes.into(), torrent.info_hash)).flatten())
         });
         match checked.await? {
             Some(parsed) => return Ok(parsed?),
             None => torrent.session().reject_metadata(&sender, Instant::now()),
+        }
+    }
+}
+
+/// Completes a v2 torrent with the piece layers that peers supply.
+async fn await_layers(
+    torrent: &Arc<TorrentShared>,
+    metainfo: Metainfo,
+) -> Result<Metainfo, DownloadError> {
+    if metainfo.missing_layers().is_empty() {
+        return Ok(metainfo);
+    }
+    torrent.session().begin_layer_fetch(&metainfo, Instant::now());
+    loop {
+        let arrived = torrent.session().take_layers();
+        match arrived {
+            Some(layers) => {
+                return Ok(torrent.blocking(move |_| Ok(metainfo.with_layers(layers))).await??);
+            }
+            None => torrent.work.notified().await,
         }
     }
 }
@@ -256,6 +290,7 @@ impl WriteAttempt {
         let stored = match known {
             Some(stored) => stored,
             None => {
+                link_unchanged(&self.storage, &self.earlier, &torrent.stop)?;
                 let mut found = check(&self.storage, self.resume.clone(), &torrent.stop)?;
                 if self.resume.is_none() {
                     reuse(

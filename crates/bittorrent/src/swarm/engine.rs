@@ -25,6 +25,7 @@ use crate::swarm::session::Session;
 use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::{Disk, SystemDisk};
+use crate::swarm::storage::remote::RemoteContent;
 use crate::swarm::storage::stamps::FileStamps;
 use crate::swarm::throttle::Throttle;
 use crate::swarm::torrent::Torrent;
@@ -56,15 +57,26 @@ impl Engine {
     /// The disk is not touched until a peer asks. What is read from a file that no longer has its
     /// stamp is hashed before it is sent, and the torrent fails if that shows a change.
     pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: FileStamps) -> Torrent {
-        let session = Session::seed(metainfo.clone());
-        let torrent = TorrentShared::new(self.context.clone(), metainfo.info_hash(), session);
-        let storage = Storage::new(
+        let files = self.context.files.clone();
+        self.seed_from(Arc::new(Storage::new(
             FileSelection::all(metainfo),
             dir,
             Some(stamps),
-            self.context.files.clone(),
-        );
-        torrent.storage.get_or_init(|| Arc::new(storage));
+            files,
+        )))
+    }
+
+    /// Serves remote content, in place of any torrent with the same info-hash. The torrent fails if a
+    /// piece cannot be read or does not match its hash.
+    pub fn seed_remote(&self, content: RemoteContent) -> Torrent {
+        self.seed_from(content.0)
+    }
+
+    fn seed_from(&self, storage: Arc<Storage>) -> Torrent {
+        let metainfo = storage.metainfo();
+        let session = Session::seed(metainfo.clone());
+        let torrent = TorrentShared::new(self.context.clone(), metainfo.info_hash(), session);
+        torrent.storage.get_or_init(|| storage);
         torrent.settled.cancel();
         self.insert(&torrent);
         Torrent(torrent)

@@ -1,5 +1,5 @@
-//! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9, 10, 11, 16, 19, 27 and 47, over
-//! any byte stream.
+//! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9, 10, 11, 16, 19, 27, 47 and 52,
+//! over any byte stream.
 //!
 //! An [`Engine`] holds [`Torrent`]s. Each torrent has one `Session`, which holds the state of its
 //! peers and does no I/O. Each connection feeds the session whole batches of messages under one
@@ -17,7 +17,7 @@
 //! | `session` | the state machine of one torrent |
 //! | `strategy` | the piece picker, request pipeline, choker and super-seeder |
 //! | `download`, `web_seed` | the tasks that store pieces and that download from web seeds |
-//! | `storage` | files, syncing, resume data, and reuse of earlier versions |
+//! | `storage` | local, shared and remote files, syncing, resume data, and reuse of earlier versions |
 //! | `rate_limit`, `throttle`, `stats` | rate limits and counters |
 
 mod context;
@@ -43,16 +43,19 @@ mod web_seed;
 use std::sync::Arc;
 
 pub use context::{AccessEvent, EngineSettings, EngineTotals};
-pub use create::walk::{CreateError, Exclude, Tree, walk};
-pub use create::{CreateOptions, CreatedTorrent, PackageOptions, create, create_package};
+pub use create::walk::{CreateError, Exclude, ListedEntry, Tree, walk};
+pub use create::{
+    CreateOptions, CreatedTorrent, PackageOptions, create, create_package, create_v2,
+};
 pub use download::DownloadParams;
 pub use engine::Engine;
 pub use metainfo::attributes::{Attributes, FileAttributes, Symlink, portable};
 pub use metainfo::magnet::{Magnet, MagnetError};
+pub use metainfo::names::{NameRules, fold_name, is_reserved_on_windows};
 pub use metainfo::patterns::{NoSuchFile, select_files};
 pub(crate) use metainfo::safe_name;
 pub use metainfo::torrent_file::TorrentFile;
-pub use metainfo::{FileEntry, Metainfo, MetainfoError, is_reserved_on_windows};
+pub use metainfo::{FileEntry, Metainfo, MetainfoError};
 pub use peer::connection::{PeerStream, Stream};
 pub use peer::identity::PeerIdentity;
 pub use rate_limit::RateLimiter;
@@ -60,10 +63,12 @@ pub use session::{PeerInfo, TorrentError, TorrentPhase, TorrentProgress};
 pub use stats::{EventLog, RateMeter};
 pub use storage::MANY_FILES;
 pub use storage::disk::{StorageError, is_sync_unsupported, sync_file_system};
-pub use storage::manifest::manifest;
+pub use storage::manifest::{manifest, proven_manifest, verify_digests};
+pub use storage::remote::{RemoteContent, RemoteFiles};
 pub use storage::resume::ResumeData;
 pub use storage::reuse::EarlierVersion;
-pub use storage::stamps::FileStamps;
+pub use storage::sharing::{disk_use, link_shared, make_writable, may_share};
+pub use storage::stamps::{FileStamps, status_change_time};
 pub use storage::verify::verify;
 pub use throttle::Throttle;
 pub use torrent::Torrent;

@@ -93,6 +93,11 @@ impl Torrent {
         self.0.stop.run_until_cancelled(known).await.or_else(|| self.metainfo())
     }
 
+    /// The piece that a seed could not read or found to be wrong, if it has failed on one.
+    pub fn failed_piece(&self) -> Option<u32> {
+        self.0.storage.get()?.failed_piece()
+    }
+
     /// The connected peers.
     pub fn peers(&self) -> Vec<PeerInfo> {
         self.0.session().peers()
@@ -194,7 +199,8 @@ impl Torrent {
         Err(session.failure().cloned().unwrap_or(TorrentError::Stopped))
     }
 
-    /// The SHA-256 of each file of a download that has [`completed`](Self::completed). Blocks.
+    /// The SHA-256 of each file of a download that has [`completed`](Self::completed). A file that
+    /// matches its Merkle tree is not read again, and has the digest that the metainfo lists. Blocks.
     pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;
         let incremental_manifest = std::mem::take(&mut *lock(&self.0.incremental_manifest));

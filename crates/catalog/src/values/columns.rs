@@ -243,9 +243,33 @@ impl Columns {
     }
 }
 
+fn is_bucket_url(text: &str) -> bool {
+    text.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("s3://"))
+}
+
+/// The URL of a cell that has a key below `prefix`, or the whole URL of one.
+fn resolve_in_bucket(prefix: &str, cell: &str) -> Result<PathBuf, String> {
+    let key = if cell.contains("://") {
+        cell.strip_prefix(prefix).and_then(|rest| rest.strip_prefix('/')).map(str::to_owned)
+    } else {
+        Some(cell.replace('\\', "/").trim_start_matches("./").to_owned())
+    };
+    let is_inside = |key: &String| {
+        key.trim_end_matches('/').split('/').all(|name| !["", ".", ".."].contains(&name))
+    };
+    let url = key.filter(is_inside).map(|key| format!("{prefix}/{key}").into());
+    url.ok_or_else(|| format!("{cell:?} is not inside {prefix}; name its prefix with --files"))
+}
+
 /// Resolves the path in a cell. A spreadsheet is untrusted, so the path must stay inside `files`.
 fn resolve_inside(files: &Path, cell: &str) -> Result<PathBuf, String> {
-    if cell.contains("://") {
+    if let Some(prefix) = files.to_str().filter(|files| is_bucket_url(files)) {
+        return resolve_in_bucket(prefix.trim_end_matches('/'), cell);
+    } else if is_bucket_url(cell) {
+        return Err(format!(
+            "{cell:?} is in a bucket: name that bucket or a prefix of it with --files"
+        ));
+    } else if cell.contains("://") {
         return Err(format!(
             "{cell:?} is a URL, and files are not downloaded: give --metadata-only, or keep the \
              column as a field with --map"

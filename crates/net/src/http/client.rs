@@ -7,17 +7,26 @@ use reqwest::redirect::{Action, Attempt, Policy};
 
 use super::ClientError;
 use super::roots::SystemRoots;
-use crate::link::root_cause;
+use crate::link::{Proxy, root_cause, with_proxy};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// This limits the silence between two reads, so a slow server may take as long as it needs.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// A server is silent while a request is sent, and a part of an upload may take this long.
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(600);
 /// Archives redirect a download to a mirror, in one or two steps.
 const MAX_REDIRECTS: usize = 5;
 
 /// A client that trusts the system's root certificates, presents no certificate and uses no proxy.
 pub fn http_client() -> Result<reqwest::Client, ClientError> {
     build(http_builder()?)
+}
+
+/// A client for buckets. It uses `proxy` and follows no redirect, because requests are signed for
+/// their host.
+pub fn bucket_client(proxy: Option<&Proxy>) -> Result<reqwest::Client, ClientError> {
+    let builder = http_builder()?.redirect(Policy::none()).read_timeout(UPLOAD_TIMEOUT);
+    build(with_proxy(proxy, builder))
 }
 
 pub(super) fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, ClientError> {

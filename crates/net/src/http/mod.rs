@@ -7,7 +7,9 @@ mod filter;
 mod roots;
 
 pub use allow_rule::AllowRule;
-pub use client::{has_scheme, http_builder, http_client, is_http, redacted_origin, redacted_url};
+pub use client::{
+    bucket_client, has_scheme, http_builder, http_client, is_http, redacted_origin, redacted_url,
+};
 pub use egress::Egress;
 pub use filter::{AddressFilter, MemberAddresses, Provenance};
 

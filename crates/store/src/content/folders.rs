@@ -10,12 +10,13 @@ use axep_core::tasks::lock;
 use tempfile::TempDir;
 
 use super::{FileError, sync_folder};
+use crate::bucket::is_bucket_url;
 
 const STAGING: &str = "staging";
 const PUBLISHED: &str = "published";
 const PARTIAL: &str = "partial";
 const INBOX: &str = "inbox";
-const PARCELS: &str = "parcels";
+const DELIVERIES: &str = "deliveries";
 
 /// The folder with an empty marker file for each content folder that is [in
 /// doubt](Folders::mark_in_doubt).
@@ -51,7 +52,19 @@ impl Folders {
     pub const MARKER: &str = ".axep-storage";
 
     /// The names of the folders whose contents outlast a restart.
-    pub const KEPT: [&str; 5] = [PUBLISHED, INBOX, PARTIAL, PARCELS, DOUBTS];
+    pub const KEPT: [&str; 5] = [PUBLISHED, INBOX, PARTIAL, DELIVERIES, DOUBTS];
+
+    /// The name of the folder for snapshots.
+    pub const PUBLISHED: &str = PUBLISHED;
+
+    /// The name of the folder for verified downloads.
+    pub const INBOX: &str = INBOX;
+
+    /// The name of the folder for unfinished downloads.
+    pub const PARTIAL: &str = PARTIAL;
+
+    /// The name of the folder for encrypted deliveries.
+    pub const DELIVERIES: &str = DELIVERIES;
 
     /// The name of the folder for temporary files.
     pub const STAGING: &str = STAGING;
@@ -202,12 +215,12 @@ impl Folders {
 
     /// The folder of an encrypted delivery.
     pub fn parcel(&self, hash: &InfoHash) -> PathBuf {
-        self.root.join(PARCELS).join(hash.to_string())
+        self.root.join(DELIVERIES).join(hash.to_string())
     }
 
     /// The encrypted deliveries that have a folder.
     pub fn parcels(&self) -> Vec<InfoHash> {
-        let entries = fs::read_dir(self.root.join(PARCELS)).into_iter().flatten().flatten();
+        let entries = fs::read_dir(self.root.join(DELIVERIES)).into_iter().flatten().flatten();
         entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
     }
 
@@ -223,6 +236,9 @@ impl Folders {
 
     /// The inverse of [`Folders::to_stored_path`].
     pub fn resolve(&self, stored: &str) -> PathBuf {
+        if is_bucket_url(stored.as_ref()) {
+            return stored.into();
+        }
         if is_in_storage(stored.as_ref()) { &self.root } else { &self.home }.join(stored)
     }
 
@@ -276,6 +292,21 @@ impl Folders {
         drop(staged.keep());
         target.parent().map_or(Ok(()), sync_folder)?;
         Self::remove(&displaced)
+    }
+
+    /// Removes a folder in one step, so that a crash cannot leave a part of it. Blocks.
+    pub fn remove_atomically(&self, dir: &Path) -> Result<(), FileError> {
+        let scratch = self.new_dir_beside(dir)?;
+        fs::rename(dir, scratch.path().join("old")).map_err(FileError::on("remove", dir))
+    }
+
+    /// Creates a temporary folder on the file system of a snapshot or a download.
+    pub fn new_dir_beside(&self, dir: &Path) -> Result<TempDir, FileError> {
+        if dir.starts_with(self.root.join(INBOX)) {
+            self.new_download_dir()
+        } else {
+            self.new_snapshot_dir()
+        }
     }
 
     /// Moves a finished file to `target`, creating its folder and replacing any file of that name.

@@ -8,7 +8,7 @@ import { download, hasExpired, isEmbargoed, priceOf, titleOf } from "../hits.js"
 import { isProducer, live, may, on } from "../live.js";
 import { giveLicence, requestLicence, sendObject, takeDown } from "../trade.js";
 import { licenceTable } from "./licences.js";
-import { badge, button, card, checkbox, facts, heading, notice, showDialog, table, toast } from "../widgets.js";
+import { badge, button, card, checkbox, facts, field, heading, notice, showDialog, table, toast } from "../widgets.js";
 
 const FILES_SHOWN = 200;
 const LINKED = ["creator", "subject", "contributor", "type", "owner", "distributor"];
@@ -134,6 +134,7 @@ function actions(it, followed, needsLicence) {
     isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
   return [
     it.info_hash && !it.path && !it.withdrawn && !needsLicence && button("Download", () => download(it), "primary"),
+    it.info_hash && (it.path || (!it.withdrawn && !needsLicence)) && button("Copy to a folder", () => copyOut(it)),
     needsLicence && !it.withdrawn && button("Request a licence", () => requestLicence(it), "primary"),
     isOwn && it.info_hash && !it.withdrawn && button("Send", () => sendObject(it)),
     isOwn && it.licensed && !it.withdrawn && button("Give a licence", () => giveLicence(it)),
@@ -148,6 +149,16 @@ function actions(it, followed, needsLicence) {
             withToast("New versions will appear in the news", () =>
               post("follows", { target: it.axoid, ...publisherParam }),
             ),
+          )),
+    it.info_hash &&
+      (it.pinned
+        ? button(
+            "Unpin",
+            withToast("The object can be evicted again", () => remove(apiPath`pins/${it.axoid}`, publisherParam)),
+          )
+        : button(
+            "Pin",
+            withToast("The object is never evicted", () => post("pins", { id: it.axoid, ...publisherParam })),
           )),
     mayLoad &&
       button(it.library ? "Load it again" : "Load into the library", withToast("The object is in the library", load)),
@@ -164,6 +175,28 @@ function actions(it, followed, needsLicence) {
       may("admin") &&
       button("Take down", () => takeDown(it), "danger"),
   ];
+}
+
+/** Asks where on the node, or in which bucket, the files are to go. @param {Details} it */
+function copyOut(it) {
+  const place = h("input", { required: true, placeholder: "/media/ingest or s3://bucket/prefix", spellcheck: "false" });
+  const force = h("input", { type: "checkbox" });
+  const inPlace = h("input", { type: "checkbox" });
+  const start = async () => {
+    const how = { out: place.value.trim(), force: force.checked, in_place: inPlace.checked };
+    const { id } = await post("transfers", { id: it.axoid, from: it.publisher, ...how });
+    navigate(pageUrl(["transfers", id]));
+  };
+  showDialog(
+    "Copy the files",
+    [
+      field("A folder on the node, or a prefix in a bucket", place),
+      checkbox(force, "Replace files that differ, and remove those that this version has dropped"),
+      checkbox(inPlace, "Keep the files in that folder alone, and seed them from there"),
+    ],
+    "Copy",
+    start,
+  );
 }
 
 /**

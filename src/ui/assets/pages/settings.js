@@ -15,15 +15,18 @@ function storageCard() {
   const measure = async () => {
     const it = /** @type {StorageUse} */ (await get("storage"));
     const sizes = facts([
-      ["Folder", it.path],
+      ["Place", it.path],
       ["Published", size(it.published)],
       ["Inbox", size(it.inbox)],
-      ["Encrypted deliveries", size(it.parcels)],
+      ["Encrypted deliveries", size(it.deliveries)],
       ["Unfinished", size(it.unfinished)],
+      ["Used", it.quota === null ? size(it.used) : `${size(it.used)} of ${size(it.quota)}`],
+      ["Not in the bucket yet", it.not_uploaded === null ? null : size(it.not_uploaded)],
+      ["Cached", it.cached === null ? null : size(it.cached)],
       ["Free", size(it.free)],
     ]);
-    const rows = it.largest.map(({ name, axoid, version, size: bytes }) => [
-      axoid ? h("a", { href: objectUrl({ axoid, publisher: null }) }, name) : name,
+    const rows = it.largest.map(({ name, axoid, version, size: bytes, pinned }) => [
+      [axoid ? h("a", { href: objectUrl({ axoid, publisher: null }) }, name) : name, " ", pinned && badge("pinned")],
       version,
       size(bytes),
     ]);

@@ -1,6 +1,8 @@
 //! Makes a torrent and a manifest of a file or folder, reading it once.
 
+mod encode;
 mod hashing;
+mod plan;
 pub mod walk;
 
 use std::path::Path;
@@ -8,12 +10,15 @@ use std::path::Path;
 use axep_core::object::{Digest, Manifest, ManifestFile};
 use tokio_util::sync::CancellationToken;
 
-use crate::bencode::{put_bytes, put_entry};
-use crate::swarm::create::hashing::{Hashes, hash};
+use crate::swarm::create::hashing::{Wanted, hash};
+use crate::swarm::create::plan::{Padding, Plan};
 use crate::swarm::create::walk::{CreateError, Exclude, Tree, WalkedFile, ensure_unchanged, walk};
 use crate::swarm::metainfo::attributes::Attributes;
-use crate::swarm::metainfo::layout::{BLOCK, Layout};
-use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
+use crate::swarm::metainfo::hashes::{is_aligned, listed_hashes};
+use crate::swarm::metainfo::layout::BLOCK;
+use crate::swarm::metainfo::merkle::PieceTree;
+use crate::swarm::metainfo::{MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo, MetainfoError};
+use crate::swarm::storage::remote::RemoteFiles;
 use crate::swarm::storage::stamps::FileStamps;
 
 /// The options for creating a torrent.
@@ -27,7 +32,9 @@ pub struct CreateOptions {
     /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
     pub piece_length: Option<u32>,
     /// Whether to embed file digests and rolling checksums in the info dictionary, with which a
-    /// downloader finds the data that an earlier version already has.
+    /// downloader finds the data that an earlier version already has. The files' Merkle trees are
+    /// embedded too if the layout allows it. A private torrent is padded so that it does, but a public
+    /// one is not, since some clients would store the padding as files.
     pub with_manifest: bool,
 }
 
@@ -51,6 +58,8 @@ pub struct PackageOptions<'a> {
     pub previous: Option<&'a Metainfo>,
     /// Whether the stamps are strict, because others may edit the files.
     pub is_in_place: bool,
+    /// Where the files of a [listed](Tree::of_listing) tree are read from.
+    pub remote: Option<&'a dyn RemoteFiles>,
 }
 
 /// Hashes a file or folder into a plain torrent. Blocks.
@@ -59,11 +68,57 @@ pub fn create(
     recipe: &CreateOptions,
     stop: &CancellationToken,
 ) -> Result<CreatedTorrent, CreateError> {
+    create_from(path, &walk_plain(path, recipe, stop)?, recipe, None, stop)
+}
+
+/// Hashes a file or folder into a v2 torrent (BEP 52), which has no manifest. Blocks.
+pub fn create_v2(
+    path: &Path,
+    recipe: &CreateOptions,
+    stop: &CancellationToken,
+) -> Result<Metainfo, CreateError> {
+    let files = walk_plain(path, recipe, stop)?.files;
+    let sizes = Vec::from_iter(files.iter().map(|file| file.stamp.size));
+    let plan = Plan::new(&sizes, Padding::Always, recipe.piece_length);
+    let wanted = Wanted { sha1: false, manifest: false, layers_above: Some(0) };
+    let mut hashes = hash(&files, &plan, wanted, None, stop)?.layers.into_iter();
+    ensure_unchanged(path, &files, &|_| false, stop)?;
+    let piece_length = plan.layout.piece_length;
+    let tree = |size: &u64| {
+        let pieces = hashes.by_ref().take(size.div_ceil(piece_length.into()) as usize);
+        (*size > 0).then(|| PieceTree::new(pieces.collect(), piece_length))
+    };
+    let trees = Vec::from_iter(sizes.iter().map(tree));
+    let roots = Vec::from_iter(trees.iter().map(|tree| tree.as_ref().map(PieceTree::root)));
+    let layers = trees.iter().flatten().map(|tree| (tree.root(), tree.pieces().to_vec()));
+    let metainfo = Metainfo::from_info(encode::v2(&files, &plan, &roots, recipe).into());
+    metainfo.and_then(|metainfo| metainfo.with_layers(layers)).map_err(unfit(path))
+}
+
+fn unfit(path: &Path) -> impl FnOnce(MetainfoError) -> CreateError {
+    move |cause| CreateError::Unfit { path: path.to_owned(), cause }
+}
+
+/// Checks the options, and lists what a torrent without attributes is to hold.
+fn walk_plain(
+    path: &Path,
+    recipe: &CreateOptions,
+    stop: &CancellationToken,
+) -> Result<Tree, CreateError> {
+    check_piece_length(recipe)?;
     let tree = walk(path, &|_| false, stop)?;
-    if let Some(link) = tree.attributes.links.first() {
-        return Err(CreateError::Symlink(path.with_file_name(&link.path)));
+    match tree.attributes.links.first() {
+        Some(link) => Err(CreateError::Symlink(path.with_file_name(&link.path))),
+        None => Ok(tree),
     }
-    create_from(path, &tree, recipe, None, stop)
+}
+
+fn check_piece_length(recipe: &CreateOptions) -> Result<(), CreateError> {
+    let is_valid = |it: &u32| it.is_power_of_two() && (BLOCK..=MAX_PIECE_LENGTH).contains(it);
+    recipe
+        .piece_length
+        .filter(|it| !is_valid(it))
+        .map_or(Ok(()), |it| Err(CreateError::PieceLength(it)))
 }
 
 /// Hashes the `tree` that [`walk()`] has found at `path` into a torrent with attributes. Blocks.
@@ -74,6 +129,7 @@ pub fn create_package(
     package: PackageOptions,
     stop: &CancellationToken,
 ) -> Result<CreatedTorrent, CreateError> {
+    check_piece_length(recipe)?;
     create_from(path, tree, recipe, Some(package), stop)
 }
 
@@ -84,29 +140,35 @@ fn create_from(
     package: Option<PackageOptions>,
     stop: &CancellationToken,
 ) -> Result<CreatedTorrent, CreateError> {
-    if let Some(length) = recipe.piece_length
-        && !(length.is_power_of_two() && (BLOCK..=MAX_PIECE_LENGTH).contains(&length))
-    {
-        return Err(CreateError::PieceLength(length));
-    }
-    let size = files.iter().fold(0u64, |sum, file| sum.saturating_add(file.stamp.size));
-    let piece_length = recipe.piece_length.unwrap_or_else(|| piece_length(size));
-    let Hashes { pieces, sums, digests } =
-        hash(files, Layout { size, piece_length }, recipe.with_manifest, stop)?;
-    ensure_unchanged(path, files, package.map_or(&|_| false, |it| it.exclude), stop)?;
-
-    let mut info = encode(files, piece_length, &pieces, recipe);
     let entry = if package.is_some() { attributes.encode() } else { Vec::new() };
-    if recipe.with_manifest {
-        add_manifest(&mut info, &digests, &sums, MAX_INFO_BYTES.saturating_sub(entry.len()));
+    let room = MAX_INFO_BYTES.saturating_sub(entry.len());
+    let sizes = Vec::from_iter(files.iter().map(|file| file.stamp.size));
+    let merkle_plan = plan_with_merkle_trees(files, &sizes, recipe, room);
+    let has_layers = merkle_plan.is_some();
+    let plan = merkle_plan.unwrap_or_else(|| Plan::new(&sizes, Padding::None, recipe.piece_length));
+    let layers_above = has_layers.then_some(BLOCK.into());
+    let wanted = Wanted { sha1: true, manifest: recipe.with_manifest, layers_above };
+    let remote = package.and_then(|package| package.remote);
+    let hashes = hash(files, &plan, wanted, remote, stop)?;
+    if remote.is_none() {
+        ensure_unchanged(path, files, package.map_or(&|_| false, |it| it.exclude), stop)?;
     }
-    let previous = package.and_then(|package| package.previous);
-    let metainfo = match previous.filter(|previous| is_same_package(previous, &info, attributes)) {
+
+    let mut info = encode::v1(files, &plan, &hashes.pieces, recipe);
+    let manifest = encode::manifest_entry(&hashes, has_layers);
+    if recipe.with_manifest && info.len() + manifest.len() <= room {
+        info.splice(1..1, manifest);
+    }
+    let digests = hashes.digests;
+    let is_same = |previous: &&Metainfo| {
+        has_same_structure(previous, attributes)
+            && (has_same_files(previous, files, &digests, recipe) || has_same_info(previous, &info))
+    };
+    let metainfo = match package.and_then(|package| package.previous).filter(is_same) {
         Some(previous) => previous.clone(),
         None => {
             info.splice(1..1, entry);
-            Metainfo::from_info(info.into())
-                .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?
+            Metainfo::from_info(info.into()).map_err(unfit(path))?
         }
     };
     let listed = metainfo.files().iter().zip(digests).map(|(file, sha256)| ManifestFile {
@@ -120,76 +182,60 @@ fn create_from(
     Ok(CreatedTorrent { metainfo, manifest, stamps: FileStamps(files.iter().map(stamp).collect()) })
 }
 
-/// Whether `previous` is `info` with these attributes, apart from their times. A torrent from before
-/// attributes existed stays valid too, unless there are links now.
-fn is_same_package(previous: &Metainfo, info: &[u8], attributes: &Attributes) -> bool {
-    let Some(before) = previous.attributes() else {
-        return attributes.links.is_empty() && previous.info_bytes() == info;
-    };
-    attributes.has_structure_of(before)
-        && previous.info_bytes().get(1 + before.encode().len()..) == info.get(1..)
-}
-
-/// Aims at about a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small,
-/// since large pieces leave room for few at a time in a downloader's memory.
-fn piece_length(size: u64) -> u32 {
-    let for_count = |pieces: u64| size.div_ceil(pieces).next_power_of_two();
-    for_count(1 << 10).clamp(BLOCK.into(), 4 << 20).max(for_count(1 << 18).min(16 << 20)) as u32
-}
-
-/// The info dictionary of at least one file, with its keys in the order that bencode demands.
-fn encode(
+/// A layout in which Merkle trees can check each piece, unless there is none or its dictionary would
+/// take more than `room` bytes.
+fn plan_with_merkle_trees(
     files: &[WalkedFile],
-    piece_length: u32,
-    pieces: &[u8],
+    sizes: &[u64],
     recipe: &CreateOptions,
-) -> Vec<u8> {
-    let mut names = files[0].relative.iter();
-    let name = names.next().unwrap_or_default();
-    let mut out = b"d".to_vec();
-    if names.next().is_none() {
-        put_entry(&mut out, "length", files[0].stamp.size);
-    } else {
-        out.extend(b"5:filesl");
-        for file in files {
-            out.push(b'd');
-            put_entry(&mut out, "length", file.stamp.size);
-            out.extend(b"4:pathl");
-            for part in file.relative.iter().skip(1) {
-                put_bytes(&mut out, part.as_encoded_bytes());
-            }
-            out.extend(b"ee");
-        }
-        out.push(b'e');
+    room: usize,
+) -> Option<Plan> {
+    /// A SHA-1 and a rolling checksum; a SHA-256; and more than the keys around them take.
+    const PIECE_BYTES: usize = 28;
+    const DIGEST_BYTES: usize = 32;
+    const KEY_BYTES: usize = 128;
+    if !recipe.with_manifest {
+        return None;
     }
-    out.extend(b"4:name");
-    put_bytes(&mut out, name.as_encoded_bytes());
-    put_entry(&mut out, "piece length", u64::from(piece_length));
-    out.extend(b"6:pieces");
-    put_bytes(&mut out, pieces);
-    if recipe.private {
-        put_entry(&mut out, "private", 1);
-    }
-    if let Some(source) = &recipe.source {
-        out.extend(b"6:source");
-        put_bytes(&mut out, source.as_bytes());
-    }
-    out.push(b'e');
-    out
+    let padding = if recipe.private { Padding::WhereNeeded } else { Padding::None };
+    let plan = Plan::new(sizes, padding, recipe.piece_length);
+    let Plan { layout, extents } = &plan;
+    let digests = sizes.iter().map(|size| 1 + listed_hashes(*size, layout.piece_length));
+    let bytes = encode::v1(files, &plan, &[], recipe).len()
+        + layout.pieces() as usize * PIECE_BYTES
+        + digests.sum::<usize>() * DIGEST_BYTES
+        + KEY_BYTES;
+    let fits =
+        bytes <= room && is_aligned(extents.iter().copied(), layout.piece_length, layout.size);
+    fits.then_some(plan)
 }
 
-/// Makes the manifest the first entry of `info`, unless that would then be longer than `limit`.
-fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8], limit: usize) {
-    let mut entry = Vec::new();
-    put_bytes(&mut entry, MANIFEST_KEY.as_bytes());
-    entry.extend(b"d6:sha256");
-    put_bytes(&mut entry, &Vec::from_iter(digests.iter().flat_map(|digest| digest.0)));
-    entry.extend(b"4:sums");
-    put_bytes(&mut entry, sums);
-    entry.push(b'e');
-    if info.len() + entry.len() <= limit {
-        info.splice(1..1, entry);
-    }
+/// Whether `previous` has these attributes, apart from their times. A torrent from before attributes
+/// existed stays valid too, unless there are links now.
+fn has_same_structure(previous: &Metainfo, attributes: &Attributes) -> bool {
+    let before = previous.attributes();
+    before.map_or(attributes.links.is_empty(), |before| attributes.has_structure_of(before))
+}
+
+/// Whether `previous` lists these files with these digests, in whichever layout.
+fn has_same_files(
+    previous: &Metainfo,
+    files: &[WalkedFile],
+    digests: &[Digest],
+    recipe: &CreateOptions,
+) -> bool {
+    let before = previous.files().iter().enumerate();
+    let before = before.map(|(index, file)| (&file.path, previous.file_digest(index)));
+    let now = files.iter().zip(digests).map(|(file, digest)| (&file.relative, Some(&digest.0[..])));
+    previous.is_private() == recipe.private
+        && previous.source() == recipe.source.as_deref()
+        && before.eq(now)
+}
+
+/// Whether `previous` without its attributes is `info`. This decides if it has no manifest.
+fn has_same_info(previous: &Metainfo, info: &[u8]) -> bool {
+    let attribute_bytes = previous.attributes().map_or(0, |before| before.encode().len());
+    previous.info_bytes().get(1 + attribute_bytes..) == info.get(1..)
 }
 
 #[cfg(test)]
@@ -199,13 +245,6 @@ mod tests {
     use super::*;
 
     #[test]
-    fn pieces_grow_with_the_content_up_to_a_limit() {
-        let lengths =
-            [0, 16 << 20, 64 << 20, 1 << 30, 1 << 40, 1 << 41, u64::MAX].map(piece_length);
-        assert_eq!(lengths, [16 << 10, 16 << 10, 64 << 10, 1 << 20, 4 << 20, 8 << 20, 16 << 20]);
-    }
-
-    #[test]
     fn a_file_that_shrinks_grows_or_appears_during_hashing_is_named() {
         let dir = tempfile::tempdir().unwrap();
         let stop = CancellationToken::new();
@@ -213,7 +252,8 @@ mod tests {
             fs::write(dir.path().join("b"), "before").unwrap();
             let files = walk(dir.path(), &|_| false, &stop).unwrap().files;
             fs::write(dir.path().join(name), content).unwrap();
-            let result = hash(&files, Layout { size: 6, piece_length: BLOCK }, false, &stop)
+            let wanted = Wanted { sha1: true, manifest: false, layers_above: None };
+            let result = hash(&files, &Plan::new(&[6], Padding::None, None), wanted, None, &stop)
                 .and_then(|_| ensure_unchanged(dir.path(), &files, &|_| false, &stop));
             assert!(matches!(result, Err(CreateError::Changed(path)) if path.ends_with(name)));
         }

@@ -1,5 +1,6 @@
 //! Walks a file or folder to list what a new torrent holds.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -96,10 +97,58 @@ pub struct Tree {
     pub left_out: Vec<PathBuf>,
 }
 
+/// An entry in the listing of a remote folder.
+pub struct ListedEntry {
+    /// Starts with the package's name.
+    pub path: PathBuf,
+    /// A file's size and its modification time in nanoseconds since 1970. A folder has neither.
+    pub file: Option<(u64, i64)>,
+}
+
 impl Tree {
+    /// What a walk would find of the remote file or folder `root`, given all that is in it.
+    pub fn of_listing(
+        root: &Path,
+        mut entries: Vec<ListedEntry>,
+        exclude: Exclude,
+    ) -> Result<Self, CreateError> {
+        entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        let mut tree = Self::default();
+        let mut folders = BTreeSet::new();
+        for ListedEntry { path, file } in &entries {
+            let inner = path.ancestors().filter(|it| it.iter().count() > 1);
+            if let Some(excluded) = inner.filter(|it| exclude(it)).last() {
+                tree.left_out.push(excluded.to_owned());
+                folders.extend(excluded.parent());
+            } else if let Some((size, modified)) = *file {
+                tree.attributes.files.push(FileAttributes { modified, is_executable: false });
+                let source = root.with_file_name(path);
+                let stamp = Stamp::remote(size, modified);
+                tree.files.push(WalkedFile { source, relative: path.clone(), stamp });
+            } else {
+                folders.insert(path);
+            }
+        }
+        if tree.files.is_empty() {
+            return Err(CreateError::EmptyFolder(root.to_owned()));
+        }
+        let kept = tree.files().chain(folders.iter().copied());
+        let filled = BTreeSet::from_iter(kept.flat_map(|path| path.ancestors().skip(1)));
+        let empty_folders =
+            folders.difference(&filled).map(|folder| folder.to_path_buf()).collect();
+        tree.attributes.empty_folders = empty_folders;
+        tree.left_out.dedup();
+        Ok(tree)
+    }
+
     /// The paths of the files in the torrent's order. Each starts with the package's name.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         self.files.iter().map(|file| file.relative.as_path())
+    }
+
+    /// The size and the attributes of a file.
+    pub fn size_and_attributes(&self, file: usize) -> (u64, Option<FileAttributes>) {
+        (self.files[file].stamp.size, Some(self.attributes.files[file]))
     }
 
     /// The same tree with its files in `dir`. It keeps the attributes of the originals, which the file

@@ -6,7 +6,8 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use super::{FileEntry, MAX_FILES, MetainfoError, safe_name};
+use super::names::NameMap;
+use super::{MAX_FILES, MetainfoError, valid_name};
 use crate::bencode::{Value, put_bytes};
 
 /// The entry's key. It sorts before every other.
@@ -88,55 +89,6 @@ impl Attributes {
         out
     }
 
-    /// Reads and checks the entry's value in the torrent `name`.
-    pub(super) fn decode(
-        value: Value<'_>,
-        name: &str,
-        entries: &[FileEntry],
-    ) -> Result<Self, MetainfoError> {
-        let malformed = || MetainfoError::Field(ATTRIBUTES_KEY);
-        let list = |key| value.get(key).and_then(Value::list).ok_or_else(malformed);
-        let path = |value: Option<Value<'_>>| {
-            let parts = value.and_then(Value::bytes).ok_or_else(malformed)?.split(|it| *it == b'/');
-            [Ok(name)].into_iter().chain(parts.map(safe_name)).collect::<Result<PathBuf, _>>()
-        };
-        let times = value.get("times").and_then(Value::bytes).map(<[u8]>::as_chunks);
-        let times = times.filter(|(times, rest)| times.len() == entries.len() && rest.is_empty());
-        let file =
-            |time: &_| FileAttributes { modified: i64::from_be_bytes(*time), is_executable: false };
-        let files = times.ok_or_else(malformed)?.0.iter().map(file).collect();
-        let mut attributes = Self { files, ..Self::default() };
-        for index in list("executable")? {
-            let file = index.int::<usize>().and_then(|index| attributes.files.get_mut(index));
-            file.ok_or_else(malformed)?.is_executable = true;
-        }
-        if list("folders")?.count() + list("links")?.count() > MAX_FILES {
-            return Err(MetainfoError::TooLarge);
-        }
-        for folder in list("folders")? {
-            attributes.empty_folders.push(path(Some(folder))?);
-        }
-        for entry in list("links")? {
-            let target = entry.get("target").and_then(Value::bytes).ok_or_else(malformed)?;
-            let target = target.split(|byte| *byte == b'/').map(|part| match part {
-                b"." => Ok("."),
-                b".." => Ok(".."),
-                name => safe_name(name),
-            });
-            let link = Symlink {
-                path: path(entry.get("path"))?,
-                target: target.collect::<Result<_, _>>()?,
-            };
-            if !link.stays_inside() {
-                return Err(MetainfoError::LinkLeadsOutside(link.path));
-            }
-            attributes.links.push(link);
-        }
-        let files = entries.iter().map(|file| file.path.as_path());
-        super::check_clashes(files.chain(attributes.other_paths()))?;
-        Ok(attributes)
-    }
-
     /// The paths of the empty folders and the links.
     pub fn other_paths(&self) -> impl Iterator<Item = &Path> {
         let links = self.links.iter().map(|link| &link.path);
@@ -149,6 +101,70 @@ impl Attributes {
         self.files.iter().map(is_executable).eq(other.files.iter().map(is_executable))
             && self.empty_folders == other.empty_folders
             && self.links == other.links
+    }
+}
+
+/// [`Attributes`] under their published paths, which are separated by `/`.
+pub(super) struct ListedAttributes {
+    files: Vec<FileAttributes>,
+    empty_folders: Vec<String>,
+    /// The path and the target of each.
+    links: Vec<(String, String)>,
+}
+
+impl ListedAttributes {
+    /// Reads the entry's value in the torrent `name`, which has `files` files.
+    pub fn decode(value: Value<'_>, name: &str, files: usize) -> Result<Self, MetainfoError> {
+        let malformed = || MetainfoError::Field(ATTRIBUTES_KEY);
+        let list = |key| value.get(key).and_then(Value::list).ok_or_else(malformed);
+        let names = |value: Option<Value<'_>>, also_allowed: &[&str]| {
+            let text = value.and_then(Value::bytes).ok_or_else(malformed)?;
+            let names = text.split(|byte| *byte == b'/');
+            for name in names.filter(|name| !also_allowed.iter().any(|it| it.as_bytes() == *name)) {
+                valid_name(name)?;
+            }
+            Ok::<_, MetainfoError>(String::from_utf8_lossy(text).into_owned())
+        };
+        let path = |value| names(value, &[]).map(|inner| format!("{name}/{inner}"));
+        let times = value.get("times").and_then(Value::bytes).map(<[u8]>::as_chunks);
+        let times = times.filter(|(times, rest)| times.len() == files && rest.is_empty());
+        let file =
+            |time: &_| FileAttributes { modified: i64::from_be_bytes(*time), is_executable: false };
+        let mut files = Vec::from_iter(times.ok_or_else(malformed)?.0.iter().map(file));
+        for index in list("executable")? {
+            let file = index.int::<usize>().and_then(|index| files.get_mut(index));
+            file.ok_or_else(malformed)?.is_executable = true;
+        }
+        if list("folders")?.count() + list("links")?.count() > MAX_FILES {
+            return Err(MetainfoError::TooLarge);
+        }
+        let empty_folders = list("folders")?.map(Some).map(path).collect::<Result<_, _>>()?;
+        let mut links = Vec::new();
+        for entry in list("links")? {
+            links.push((path(entry.get("path"))?, names(entry.get("target"), &[".", ".."])?));
+        }
+        Ok(Self { files, empty_folders, links })
+    }
+
+    pub fn other_paths(&self) -> impl Iterator<Item = &str> {
+        self.empty_folders.iter().chain(self.links.iter().map(|(path, _)| path)).map(String::as_str)
+    }
+
+    /// Gives the paths their local form, and checks that no link leads outside.
+    pub fn localize(self, names: &NameMap) -> Result<Attributes, MetainfoError> {
+        let link = |(path, target): &(String, String)| {
+            let link = Symlink { path: names.path(path), target: names.link_target(path, target) };
+            if link.stays_inside() {
+                Ok(link)
+            } else {
+                Err(MetainfoError::LinkLeadsOutside(link.path))
+            }
+        };
+        Ok(Attributes {
+            empty_folders: self.empty_folders.iter().map(|path| names.path(path)).collect(),
+            links: self.links.iter().map(link).collect::<Result<_, _>>()?,
+            files: self.files,
+        })
     }
 }
 

@@ -1,19 +1,25 @@
-//! Magnet links (BEP 9).
+//! Magnet links (BEP 9), for v1 and v2 torrents.
 
 use std::fmt;
 use std::str::FromStr;
 
-use axep_core::object::InfoHash;
+use axep_core::object::{Digest, InfoHash};
 use data_encoding::BASE32;
 use url::form_urlencoded;
 
+use crate::swarm::metainfo::parse::truncated;
 use crate::swarm::metainfo::torrent_file::{MAX_URL_BYTES, MAX_URLS};
+
+/// What precedes a v2 info-hash. The digits are the multihash header of SHA-256.
+const V2_PREFIX: &str = "urn:btmh:1220";
 
 /// A torrent by its info-hash, with hints on where to find it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Magnet {
     /// The torrent's info-hash.
     pub info_hash: InfoHash,
+    /// For a v2 torrent, the whole hash of which `info_hash` is the start.
+    pub v2_hash: Option<Digest>,
     /// The display name, for use until the metainfo arrives. It is unverified.
     pub name: Option<String>,
     /// Announce URLs.
@@ -31,11 +37,10 @@ pub enum MagnetError {
     #[error("a magnet link starts with \"magnet:?\"")]
     Scheme,
     /// No info-hash, or a malformed one.
-    #[error("the magnet link needs xt=urn:btih: and 40 hexadecimal or 32 base32 digits")]
+    #[error(
+        "the magnet link needs xt=urn:btih: and 40 hexadecimal or 32 base32 digits, or xt={V2_PREFIX} and 64"
+    )]
     Hash,
-    /// It has only a v2 info-hash (BEP 52).
-    #[error("the magnet link is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
-    V2Only,
 }
 
 impl Magnet {
@@ -43,6 +48,7 @@ impl Magnet {
     pub fn new(info_hash: InfoHash) -> Self {
         Self {
             info_hash,
+            v2_hash: None,
             name: None,
             trackers: Vec::new(),
             web_seeds: Vec::new(),
@@ -66,13 +72,12 @@ impl FromStr for Magnet {
                 .filter(|value| (1..=MAX_URL_BYTES).contains(&value.len()))
                 .take(MAX_URLS)
         };
-        let Some(info_hash) = values("xt").find_map(|urn| info_hash(after(&urn, "urn:btih:")?))
-        else {
-            let is_v2 = values("xt").any(|urn| after(&urn, "urn:btmh:").is_some());
-            return Err(if is_v2 { MagnetError::V2Only } else { MagnetError::Hash });
-        };
+        let v1_hash = values("xt").find_map(|urn| info_hash(after(&urn, "urn:btih:")?));
+        let v2_hash = values("xt").find_map(|urn| after(&urn, V2_PREFIX)?.parse().ok());
+        let v2_hash = v2_hash.filter(|_| v1_hash.is_none());
         Ok(Self {
-            info_hash,
+            info_hash: v1_hash.or(v2_hash.map(truncated)).ok_or(MagnetError::Hash)?,
+            v2_hash,
             name: values("dn").next(),
             trackers: values("tr").collect(),
             web_seeds: values("ws").collect(),
@@ -83,7 +88,10 @@ impl FromStr for Magnet {
 
 impl fmt::Display for Magnet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "magnet:?xt=urn:btih:{}", self.info_hash)?;
+        match self.v2_hash {
+            Some(hash) => write!(f, "magnet:?xt={V2_PREFIX}{hash}")?,
+            None => write!(f, "magnet:?xt=urn:btih:{}", self.info_hash)?,
+        }
         // Not every client reads `+` as a space, or unescapes the address of a peer.
         for (key, values, kept) in [
             ("dn", self.name.as_slice(), ""),
@@ -148,8 +156,15 @@ mod tests {
     }
 
     #[test]
-    fn a_link_without_a_v1_hash_says_what_is_wrong() {
-        assert_eq!("magnet:?xt=urn:btmh:1220aa".parse::<Magnet>(), Err(MagnetError::V2Only));
+    fn a_v2_link_names_its_swarm_by_the_start_of_its_hash() {
+        let text = format!("magnet:?xt=urn:btmh:1220{}{}", "ab".repeat(20), "cd".repeat(12));
+        let magnet: Magnet = text.parse().unwrap();
+        assert_eq!((magnet.info_hash.0, magnet.to_string()), ([0xab; 20], text));
+    }
+
+    #[test]
+    fn a_link_without_a_hash_says_what_is_wrong() {
+        assert_eq!("magnet:?xt=urn:btmh:1220aa".parse::<Magnet>(), Err(MagnetError::Hash));
         assert_eq!("magnet:?xt=urn:btih:abc".parse::<Magnet>(), Err(MagnetError::Hash));
         assert_eq!("http://a.test/".parse::<Magnet>(), Err(MagnetError::Scheme));
     }

@@ -1,13 +1,18 @@
 //! A torrent's info dictionary, parsed and validated, together with the bytes that its info-hash
 //! covers.
 //!
-//! The submodules hold what derives from it: the layout of pieces, sets of pieces, file selections,
-//! `.torrent` files and magnet links.
+//! The submodules hold its parts and what derives from it: files and their local names, hashes, the
+//! layout of pieces, sets of pieces, file selections, `.torrent` files and magnet links.
 
 pub mod attributes;
 pub mod bitfield;
+mod file_list;
+pub mod hashes;
 pub mod layout;
 pub mod magnet;
+pub mod merkle;
+pub mod names;
+mod parse;
 pub mod patterns;
 pub mod rolling_checksum;
 pub mod selection;
@@ -18,13 +23,14 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use axep_core::object::{Axoid, InfoHash, piece_hash};
+use axep_core::object::{Axoid, Digest, InfoHash, Manifest, ManifestFile};
 use bytes::Bytes;
 
 use crate::bencode::Value;
-use crate::swarm::metainfo::attributes::{ATTRIBUTES_KEY, Attributes};
+use crate::swarm::metainfo::attributes::Attributes;
+use crate::swarm::metainfo::hashes::PieceHashes;
 use crate::swarm::metainfo::layout::Layout;
-use crate::swarm::metainfo::rolling_checksum::WORD;
+use crate::swarm::metainfo::names::{NameRules, is_reserved_on_windows};
 
 /// An info dictionary is held in memory whole. This much describes over 10 TiB.
 pub const MAX_INFO_BYTES: usize = 16 << 20;
@@ -38,7 +44,8 @@ const MAX_FILES: usize = 250_000;
 const MAX_NAME_BYTES: usize = 1020;
 const HASH_BYTES: usize = 20;
 const DIGEST_BYTES: usize = 32;
-/// The key of the files' digests and the pieces' rolling checksums. It sorts before those of BEP 3.
+/// The key of the files' digests and piece layers, and the pieces' rolling checksums. It sorts before
+/// those of BEP 3.
 pub const MANIFEST_KEY: &str = "axep manifest";
 
 /// A parsed and validated info dictionary. Cheap to clone.
@@ -48,13 +55,16 @@ pub struct Metainfo(Arc<Info>);
 struct Info {
     bytes: Bytes,
     hash: InfoHash,
+    /// The local form, like all paths here.
     name: String,
+    /// The rules by which names have been changed, if any has been.
+    renamed_by: Option<NameRules>,
     /// Covers the padding too, which `size` does not.
     layout: Layout,
     size: u64,
     private: bool,
     source: Option<String>,
-    piece_hashes: Bytes,
+    hashes: PieceHashes,
     /// Each of these is empty unless the dictionary has a manifest that fits it.
     file_digests: Bytes,
     piece_sums: Bytes,
@@ -65,12 +75,13 @@ struct Info {
 /// One file of a torrent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileEntry {
-    /// Relative, and starting with the torrent's name.
+    /// Where it is stored: relative, and starting with the torrent's name.
     pub path: PathBuf,
     /// Length in bytes.
     pub size: u64,
     /// Where the file starts in the torrent.
     pub(crate) start: u64,
+    is_renamed: bool,
 }
 
 /// The part of one file that a range of the torrent covers.
@@ -86,9 +97,9 @@ pub(crate) struct Span {
 /// An info dictionary that cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum MetainfoError {
-    /// It is a v2-only torrent (BEP 52).
-    #[error("the torrent is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
-    V2Only,
+    /// Its `meta version` is later than that of BEP 52.
+    #[error("the torrent is for BitTorrent v{0}: ask for a v1 or v2 torrent")]
+    Version(i64),
     /// The bytes are not one bencoded value.
     #[error("the metainfo is not well-formed bencode")]
     Syntax,
@@ -110,55 +121,7 @@ pub enum MetainfoError {
 }
 
 impl Metainfo {
-    /// Parses and checks a bencoded info dictionary.
-    pub fn from_info(bytes: Bytes) -> Result<Self, MetainfoError> {
-        if bytes.len() > MAX_INFO_BYTES {
-            return Err(MetainfoError::TooLarge);
-        }
-        let Some((info, [])) = Value::split(&bytes) else {
-            return Err(MetainfoError::Syntax);
-        };
-        if info.get("pieces").is_none() && info.get("meta version").is_some() {
-            return Err(MetainfoError::V2Only);
-        }
-        let name = info.get("name.utf-8").or_else(|| info.get("name")).and_then(Value::bytes);
-        let name = safe_name(name.ok_or(MetainfoError::Field("name"))?)?;
-        let source = info.get("source").and_then(|value| str::from_utf8(value.bytes()?).ok());
-        let piece_length = field(info, "piece length", |value| {
-            value.int().filter(|length| (1..=MAX_PIECE_LENGTH).contains(length))
-        })?;
-        let (files, size) = read_files(info, name)?;
-        let piece_hashes = field(info, "pieces", |value| {
-            let expected = size.div_ceil(piece_length.into()).checked_mul(HASH_BYTES as u64)?;
-            value.bytes().filter(|hashes| hashes.len() as u64 == expected)
-        })?;
-        let listed = |key, length| {
-            let list = info.get(MANIFEST_KEY).and_then(|manifest| manifest.get(key)?.bytes());
-            bytes.slice_ref(list.filter(|list| list.len() == length).unwrap_or_default())
-        };
-        let summed = if (piece_length as usize).is_multiple_of(WORD) {
-            piece_hashes.len() / HASH_BYTES
-        } else {
-            0
-        };
-        let attributes = info.get(ATTRIBUTES_KEY).map(|it| Attributes::decode(it, name, &files));
-        Ok(Self(Arc::new(Info {
-            attributes: attributes.transpose()?,
-            file_digests: listed("sha256", files.len() * DIGEST_BYTES),
-            piece_sums: listed("sums", summed * WORD),
-            hash: InfoHash::of(&bytes),
-            name: name.to_owned(),
-            layout: Layout { size, piece_length },
-            size: files.iter().map(|file| file.size).sum(),
-            private: info.get("private").and_then(Value::int::<i64>).is_some_and(|flag| flag != 0),
-            source: source.map(str::to_owned),
-            piece_hashes: bytes.slice_ref(piece_hashes),
-            files,
-            bytes,
-        })))
-    }
-
-    /// The SHA-1 of the info dictionary, which identifies the torrent.
+    /// What identifies the torrent: the SHA-1 of the info dictionary, or for v2 the start of its SHA-256.
     pub fn info_hash(&self) -> InfoHash {
         self.0.hash
     }
@@ -171,6 +134,11 @@ impl Metainfo {
     /// The name of the file, or of the folder that holds the files.
     pub fn name(&self) -> &str {
         &self.0.name
+    }
+
+    /// The published form of one of its paths, separated by `/`.
+    pub fn published_path(&self, path: &Path) -> String {
+        published(path, self.0.renamed_by.is_some())
     }
 
     /// Bytes in all files together, without padding.
@@ -209,14 +177,17 @@ impl Metainfo {
         self.0.attributes.as_ref()
     }
 
-    pub(crate) fn layout(&self) -> Layout {
-        self.0.layout
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.0.layout
     }
 
-    /// Whether `data` is the content of `piece`.
-    pub(crate) fn verify_piece(&self, piece: u32, data: &[u8]) -> bool {
-        let expected = self.0.piece_hashes.chunks_exact(HASH_BYTES).nth(piece as usize);
-        expected == Some(&piece_hash(data)[..])
+    /// The manifest as the info dictionary states it, if it does.
+    pub fn listed_manifest(&self) -> Option<Manifest> {
+        let listed = self.files().iter().enumerate().map(|(index, file)| {
+            let sha256 = Digest(self.file_digest(index)?.try_into().ok()?);
+            Some(ManifestFile { path: file.portable_path(), size: file.size, sha256 })
+        });
+        listed.collect::<Option<_>>().map(Manifest)
     }
 
     /// The SHA-256 that the manifest gives for a file.
@@ -236,19 +207,32 @@ impl Metainfo {
 
     /// The parts of files that hold `len` bytes from `start` on. Any gaps are padding.
     pub(crate) fn spans(&self, start: u64, len: usize) -> impl Iterator<Item = Span> {
-        let end = start + len as u64;
-        let first = self.files().partition_point(|file| file.start + file.size <= start);
-        (first..)
-            .zip(&self.files()[first..])
-            .take_while(move |(_, file)| file.start < end)
-            .filter(|(_, file)| file.size > 0)
-            .map(move |(index, file)| {
-                let from = file.start.max(start);
-                let to = end.min(file.start + file.size);
-                let within = (from - start) as usize..(to - start) as usize;
-                Span { file: index, offset: from - file.start, within }
-            })
+        spans(self.files(), |file| (file.start, file.size), start, len)
     }
+}
+
+/// The parts of `files` that hold `len` bytes from `start` on. `extent` gives a file's start and size.
+pub(crate) fn spans<T>(
+    files: &[T],
+    extent: fn(&T) -> (u64, u64),
+    start: u64,
+    len: usize,
+) -> impl Iterator<Item = Span> {
+    let end = start + len as u64;
+    let first = files.partition_point(|file| {
+        let (file_start, size) = extent(file);
+        file_start + size <= start
+    });
+    (first..)
+        .zip(files[first..].iter().map(extent))
+        .take_while(move |(_, (file_start, _))| *file_start < end)
+        .filter(|(_, (_, size))| *size > 0)
+        .map(move |(index, (file_start, size))| {
+            let from = file_start.max(start);
+            let to = end.min(file_start + size);
+            let within = (from - start) as usize..(to - start) as usize;
+            Span { file: index, offset: from - file_start, within }
+        })
 }
 
 impl fmt::Debug for Metainfo {
@@ -258,10 +242,20 @@ impl fmt::Debug for Metainfo {
 }
 
 impl FileEntry {
-    /// The path as a manifest spells it, the same on every system.
+    /// The path as it was published, the same on every system.
     pub fn portable_path(&self) -> String {
-        attributes::portable(&self.path)
+        published(&self.path, self.is_renamed)
     }
+
+    /// Whether [`Self::path`] differs from the published one.
+    pub fn is_renamed(&self) -> bool {
+        self.is_renamed
+    }
+}
+
+fn published(path: &Path, is_renamed: bool) -> String {
+    let path = attributes::portable(path);
+    if is_renamed { names::unescape(&path) } else { path }
 }
 
 fn field<'a, T>(
@@ -270,60 +264,6 @@ fn field<'a, T>(
     read: impl FnOnce(Value<'a>) -> Option<T>,
 ) -> Result<T, MetainfoError> {
     dictionary.get(key).and_then(read).ok_or(MetainfoError::Field(key))
-}
-
-/// Whether an entry has this attribute of BEP 47.
-fn has_attribute(entry: Value<'_>, letter: u8) -> bool {
-    entry.get("attr").and_then(Value::bytes).is_some_and(|letters| letters.contains(&letter))
-}
-
-/// Before BEP 47, padding files were recognised by their name.
-fn is_padding(entry: Value<'_>) -> bool {
-    let name = entry.get("path").and_then(|path| path.list()?.last()?.bytes());
-    has_attribute(entry, b'p') || name.is_some_and(|name| name.starts_with(b"_____padding_file_"))
-}
-
-/// The files, and their total size with the padding.
-fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), MetainfoError> {
-    if info.get("files").is_none() {
-        // A torrent that is only a symbolic link has no content.
-        if has_attribute(info, b'l') {
-            return Err(MetainfoError::Field("length"));
-        }
-        let size = field(info, "length", Value::int)?;
-        return Ok((vec![FileEntry { path: name.into(), size, start: 0 }], size));
-    }
-    let mut files = Vec::new();
-    let mut end = 0u64;
-    for entry in field(info, "files", Value::list)? {
-        if files.len() == MAX_FILES {
-            return Err(MetainfoError::TooLarge);
-        }
-        if has_attribute(entry, b'l') {
-            continue;
-        }
-        let size = field(entry, "length", Value::int)?;
-        let start = end;
-        end = start.checked_add(size).ok_or(MetainfoError::Field("length"))?;
-        if is_padding(entry) {
-            continue;
-        }
-        let mut path = PathBuf::from(name);
-        let parts = entry.get("path.utf-8").or_else(|| entry.get("path")).and_then(Value::list);
-        for part in parts.into_iter().flatten() {
-            path.push(safe_name(part.bytes().ok_or(MetainfoError::Field("path"))?)?);
-        }
-        if path == Path::new(name) {
-            return Err(MetainfoError::Field("path"));
-        }
-        files.push(FileEntry { path, size, start });
-    }
-    // A second size would let two programs read one info-hash as different content.
-    if files.is_empty() || info.get("length").is_some() {
-        return Err(MetainfoError::Field("files"));
-    }
-    check_clashes(files.iter().map(|file| file.path.as_path()))?;
-    Ok((files, end))
 }
 
 /// Fails if a path is there twice, or lies below another.
@@ -337,29 +277,27 @@ fn check_clashes<'a>(paths: impl Iterator<Item = &'a Path>) -> Result<(), Metain
     }
 }
 
-/// The name, if it is one that stays within its folder on this system.
-pub fn safe_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
-    let is_safe = |name: &&str| {
+/// The name, if it is one that stays within its folder once it has its local form.
+fn valid_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
+    let is_valid = |name: &&str| {
         !(matches!(*name, "" | "." | "..")
             || name.len() > MAX_NAME_BYTES
-            || name.contains(['/', '\0'])
-            || cfg!(windows) && is_reserved_on_windows(name))
+            || name.contains(['/', '\0']))
     };
-    str::from_utf8(bytes).ok().filter(is_safe).ok_or_else(|| {
+    str::from_utf8(bytes).ok().filter(is_valid).ok_or_else(|| {
         let shown = &bytes[..bytes.len().min(MAX_NAME_BYTES)];
         MetainfoError::UnsafeName(String::from_utf8_lossy(shown).into_owned())
     })
 }
 
-/// Whether Windows cannot hold a name: separators, drive letters, streams, devices, and endings that
-/// it silently drops.
-pub fn is_reserved_on_windows(name: &str) -> bool {
-    let stem = name.split('.').next().unwrap_or(name).trim_end().to_ascii_uppercase();
-    let port = stem.strip_prefix("COM").or_else(|| stem.strip_prefix("LPT"));
-    name.contains(|c: char| c < ' ' || r#"\:*?"<>|"#.contains(c))
-        || name.ends_with(['.', ' '])
-        || matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
-        || port.is_some_and(|n| n.chars().count() == 1 && "0123456789¹²³".contains(n))
+/// The name, if it stays within its folder on this system as it is.
+pub fn safe_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
+    match valid_name(bytes)? {
+        name if cfg!(windows) && is_reserved_on_windows(name) => {
+            Err(MetainfoError::UnsafeName(name.to_owned()))
+        }
+        name => Ok(name),
+    }
 }
 
 #[cfg(test)]
@@ -403,13 +341,15 @@ mod tests {
     }
 
     #[test]
-    fn the_reserved_forms_of_windows_are_recognised() {
-        for name in ["C:", r"..\x", "nul", "Com1.txt", "aux .c", "dot.", "space ", "a:stream"] {
-            assert!(is_reserved_on_windows(name), "{name}");
-        }
-        for name in ["console", "com10", "com", ".hidden", "a b.txt"] {
-            assert!(!is_reserved_on_windows(name), "{name}");
-        }
+    fn local_names_are_stored_with_the_metainfo_and_leave_the_published_ones_alone() {
+        let published = parse("a:b", &[(&["Take"], 1), (&["take"], 1)]).unwrap();
+        let stored = published.with_names(NameRules::Windows).unwrap().to_stored();
+        let local = Metainfo::from_stored(stored).unwrap();
+        assert_eq!((local.name(), local.info_hash()), ("a%%3Ab", published.info_hash()));
+        assert_eq!(local.files()[0].path, Path::new("a%%3Ab/%%54ake"));
+        assert_eq!(local.files()[0].portable_path(), "a:b/Take");
+        let plain = parse("top", &[(&["a"], 1)]).unwrap().with_names(NameRules::Windows).unwrap();
+        assert_eq!(plain.to_stored(), plain.info_bytes());
     }
 
     #[test]

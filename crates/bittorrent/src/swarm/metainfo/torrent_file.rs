@@ -1,9 +1,11 @@
 //! A `.torrent` file: the info dictionary, and where to look for its swarm.
 
+use axep_core::object::Digest;
 use bytes::Bytes;
 
 use crate::bencode::{Value, put_bytes};
 use crate::swarm::metainfo::magnet::Magnet;
+use crate::swarm::metainfo::parse::LAYERS_KEY;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
 
 /// The most trackers, web seeds or peers that are taken from one file or link. Each may be
@@ -34,6 +36,7 @@ impl TorrentFile {
         let (file, _) = Value::split(bytes).ok_or(MetainfoError::Syntax)?;
         let info = file.get("info").ok_or(MetainfoError::Field("info"))?;
         let metainfo = Metainfo::from_info(Bytes::copy_from_slice(info.raw()))?;
+        let metainfo = metainfo.with_encoded_layers(file.get(LAYERS_KEY))?;
         let mut trackers = Vec::new();
         let mut room = MAX_URLS;
         let tiers = file.get("announce-list").and_then(Value::list).into_iter().flatten();
@@ -63,6 +66,7 @@ impl TorrentFile {
         }
         out.extend(b"4:info");
         out.extend_from_slice(self.metainfo.info_bytes());
+        self.metainfo.put_layers(&mut out);
         if !self.web_seeds.is_empty() {
             out.extend(b"8:url-list");
             put_list(&mut out, &self.web_seeds);
@@ -74,6 +78,7 @@ impl TorrentFile {
     /// A link to the same swarm, with the same trackers and web seeds.
     pub fn magnet(&self) -> Magnet {
         Magnet {
+            v2_hash: self.metainfo.piece_layers().map(|_| Digest::of(self.metainfo.info_bytes())),
             name: Some(self.metainfo.name().to_owned()),
             trackers: self.trackers.concat(),
             web_seeds: self.web_seeds.clone(),

@@ -30,15 +30,24 @@ impl UploadBuffer {
         storage.read_cached(buffers.map(|(block, data)| (start(storage, block), data))).is_some()
     }
 
-    /// Reads `blocks`. If a file's stamp has changed, they are taken from pieces checked against
-    /// their hashes instead. Blocks the thread.
-    pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
+    /// Reads `blocks`, and returns whether their files have the expected stamps.
+    fn load_unchanged(
+        &mut self,
+        storage: &Storage,
+        blocks: &[Block],
+    ) -> Result<bool, StorageError> {
         let mut reader = storage.reader();
         reader.read_ahead(blocks.iter().map(|&block| (start(storage, block), block.len as usize)));
         for (block, data) in frame(&mut self.frames, blocks) {
             reader.read(start(storage, block), data)?;
         }
-        if reader.finish()?.is_none() {
+        Ok(reader.finish()?.is_none())
+    }
+
+    /// Reads `blocks`. If a file is remote or its stamp has changed, they are taken from pieces checked
+    /// against their hashes. Blocks the thread.
+    pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
+        if !storage.is_remote() && self.load_unchanged(storage, blocks)? {
             return Ok(());
         }
         for (block, data) in frame(&mut self.frames, blocks) {
@@ -48,6 +57,7 @@ impl UploadBuffer {
             };
             if !is_cached {
                 storage.read_verified(block.piece, &mut piece)?;
+                piece.resize(storage.metainfo().layout().padded_len(block.piece) as usize, 0);
             }
             data.copy_from_slice(&piece[block.begin as usize..][..data.len()]);
             self.verified = Some((block.piece, piece));

@@ -1,6 +1,6 @@
-//! The peer wire: the handshake and messages of BEP 3, BEP 6 and BEP 10.
+//! The peer wire: the handshake and messages of BEP 3, 6, 10 and 52.
 
-use axep_core::object::InfoHash;
+use axep_core::object::{Digest, InfoHash};
 
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::metainfo::layout::Block;
@@ -60,6 +60,35 @@ impl Handshake {
     }
 }
 
+/// A run of nodes in one layer of a file's Merkle tree (BEP 52).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HashRequest {
+    /// The root of the tree.
+    pub root: Digest,
+    /// How far the layer is above the blocks.
+    pub base_layer: u32,
+    pub index: u32,
+    pub length: u32,
+    /// Up to how far above that layer the uncles are wanted.
+    pub proof_layers: u32,
+}
+
+impl HashRequest {
+    /// The request at the start of a message's body, and what follows it.
+    fn split(body: &[u8]) -> Option<(Self, &[u8])> {
+        let (root, rest) = body.split_first_chunk()?;
+        let (fields, rest) = rest.split_at_checked(16)?;
+        let [base_layer, index, length, proof_layers] = numbers(fields)?;
+        Some((Self { root: Digest(*root), base_layer, index, length, proof_layers }, rest))
+    }
+
+    /// The body of a message about this request.
+    fn followed_by(self, hashes: &[u8]) -> Vec<u8> {
+        let fields = [self.base_layer, self.index, self.length, self.proof_layers];
+        [&self.root.0, fields.map(u32::to_be_bytes).as_flattened(), hashes].concat()
+    }
+}
+
 /// A message after the handshake. Payloads are borrowed from the buffer they arrived in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
@@ -79,6 +108,9 @@ pub enum Message<'a> {
     Reject(Block),
     AllowedFast(u32),
     Extended(u8, &'a [u8]),
+    HashRequest(HashRequest),
+    Hashes(HashRequest, &'a [u8]),
+    HashReject(HashRequest),
     /// A message of an extension that we did not offer. It is skipped.
     Unknown(u8),
 }
@@ -101,6 +133,7 @@ impl<'a> Message<'a> {
         let bare = |message| body.is_empty().then_some(message);
         let index = || numbers(body).map(|[piece]| piece);
         let block = || numbers(body).map(|[piece, begin, len]| Block { piece, begin, len });
+        let hashes = || HashRequest::split(body).filter(|(_, rest)| rest.is_empty()).map(|it| it.0);
         match id {
             0 => bare(Self::Choke),
             1 => bare(Self::Unchoke),
@@ -121,6 +154,9 @@ impl<'a> Message<'a> {
             16 => block().map(Self::Reject),
             17 => index().map(Self::AllowedFast),
             20 => body.split_first().map(|(&id, payload)| Self::Extended(id, payload)),
+            21 => hashes().map(Self::HashRequest),
+            22 => HashRequest::split(body).map(|(request, hashes)| Self::Hashes(request, hashes)),
+            23 => hashes().map(Self::HashReject),
             _ => Some(Self::Unknown(id)),
         }
     }
@@ -153,6 +189,9 @@ impl<'a> Message<'a> {
             Self::Reject(Block { piece, begin, len }) => put(&[16], &[piece, begin, len], &[]),
             Self::AllowedFast(piece) => put(&[17], &[piece], &[]),
             Self::Extended(id, payload) => put(&[20, id], &[], payload),
+            Self::HashRequest(request) => put(&[21], &[], &request.followed_by(&[])),
+            Self::Hashes(request, hashes) => put(&[22], &[], &request.followed_by(hashes)),
+            Self::HashReject(request) => put(&[23], &[], &request.followed_by(&[])),
             Self::Unknown(id) => put(&[id], &[], &[]),
         }
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{DisconnectReason, Session, TorrentPhase};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
-use crate::swarm::metainfo::layout::{Block, Layout};
+use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::wire::{Message, ProtocolViolation};
 use crate::swarm::strategy::partial_piece::{HashOutcome, PartialPiece};
 use crate::swarm::strategy::picker::{PickOrder, Picker};
@@ -28,7 +28,7 @@ impl Session {
             return;
         }
         let Some(selection) = &self.selection else { return };
-        let layout = selection.metainfo.layout();
+        let layout = selection.metainfo.layout().clone();
         let is_done = |&piece: &u32| stored.contains(piece) || !selection.wants(piece);
         let done: Bitfield = (0..layout.pieces()).filter(is_done).collect();
         if self.phase == TorrentPhase::Checking {
@@ -37,7 +37,7 @@ impl Session {
             self.reused = stored.iter().map(|piece| selection.bytes_in(piece)).sum();
             self.verified = self.reused;
         }
-        let mut picker = Picker::new(layout, &done, seed);
+        let mut picker = Picker::new(layout.clone(), &done, seed);
         for peer in self.peers.values_mut() {
             picker.count_peer(&peer.advertised, 1);
             peer.set_wanted(count_missing(&done, &peer.advertised, layout.pieces()));
@@ -48,7 +48,7 @@ impl Session {
         self.done = Some(done);
         self.picker = Some(Box::new(picker));
         self.record_event(format!("{} bytes are on disk", self.verified));
-        self.advance(layout, now);
+        self.advance(now);
     }
 
     /// Stops requesting because of a storage error. Pieces that are not on disk count as missing,
@@ -74,11 +74,12 @@ impl Session {
     }
 
     /// Requests more blocks, or ends the download if nothing is missing.
-    fn advance(&mut self, layout: Layout, now: Instant) {
+    fn advance(&mut self, now: Instant) {
         if self.has_all() {
+            let pieces = self.piece_limit();
             self.picker = None;
             self.detach_if(DisconnectReason::BothSeeds, now, |peer| {
-                peer.advertised.is_seed(layout.pieces())
+                peer.advertised.is_seed(pieces)
             });
         }
         self.request_from_all(now);
@@ -88,7 +89,7 @@ impl Session {
     }
 
     fn piece_limit(&self) -> u32 {
-        self.layout().map_or(MAX_PIECES, Layout::pieces)
+        self.metainfo().map_or(MAX_PIECES, |metainfo| metainfo.layout().pieces())
     }
 
     pub(super) fn on_bitfield(
@@ -311,7 +312,6 @@ impl Session {
         else {
             return;
         };
-        let layout = selection.metainfo.layout();
         let piece = partial.piece();
         // In any other case, every pipeline is already as full as it can be.
         let frees_work = !outcome.good || picker.is_backlogged() || !self.web_seeds.is_empty();
@@ -338,7 +338,7 @@ impl Session {
             self.ban(culprit, "it sent a piece that failed its hash check", now);
         }
         if frees_work || self.has_all() || self.paused {
-            self.advance(layout, now);
+            self.advance(now);
         }
     }
 

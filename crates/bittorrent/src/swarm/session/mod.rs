@@ -2,10 +2,11 @@
 //! are queued on each [`PeerState`].
 //!
 //! This file has the torrent's life cycle and dispatches messages. `peers` adds, removes and bans
-//! peers. `download`, `web_seeds` and `upload` move pieces. `metadata`, `pex` and `super_seeding`
-//! implement those extensions. `status` and `stall` report on the torrent.
+//! peers. `download`, `web_seeds` and `upload` move pieces. `metadata`, `layers`, `pex` and
+//! `super_seeding` implement those extensions. `status` and `stall` report on the torrent.
 
 mod download;
+mod layers;
 mod metadata;
 mod peer_state;
 mod peers;
@@ -76,6 +77,7 @@ pub struct Session {
     seed_seen: Option<Instant>,
     super_seeder: Option<Box<SuperSeeder>>,
     metadata_fetch: metadata::MetadataFetch,
+    layer_fetch: Option<Box<layers::LayerFetch>>,
     /// Present while pieces are being downloaded.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
@@ -116,6 +118,7 @@ impl Session {
             seed_seen: None,
             super_seeder: None,
             metadata_fetch: metadata::MetadataFetch::Idle,
+            layer_fetch: None,
             picker: None,
             completed: VecDeque::new(),
             verified: 0,
@@ -158,7 +161,7 @@ impl Session {
     }
 
     fn layout(&self) -> Option<Layout> {
-        self.metainfo().map(Metainfo::layout)
+        self.metainfo().map(|metainfo| metainfo.layout().clone())
     }
 
     /// Whether every wanted piece is stored, though perhaps not yet synced.
@@ -175,10 +178,11 @@ impl Session {
         Some(done.iter().filter(|&piece| selection.wants(piece)).collect())
     }
 
-    /// Whether an info dictionary or a piece waits to be hashed.
+    /// Whether an info dictionary, its piece layers or a piece waits to be hashed.
     pub fn has_work(&self) -> bool {
         !self.completed.is_empty()
             || matches!(self.metadata_fetch, metadata::MetadataFetch::Arrived(..))
+            || self.has_all_layers()
     }
 
     /// Whether it is paused, and the last pieces are still on their way to the disk.
@@ -225,6 +229,7 @@ impl Session {
         self.completed.clear();
         self.picker = None;
         self.super_seeder = None;
+        self.layer_fetch = None;
         self.metadata_fetch = metadata::MetadataFetch::Idle;
     }
 
@@ -288,6 +293,9 @@ impl Session {
                 }
             }
             Message::Extended(PEX_ID, payload) => self.on_pex(id, payload),
+            Message::HashRequest(request) => self.on_hash_request(id, request),
+            Message::Hashes(request, hashes) => self.on_hashes(id, request, Some(hashes), now)?,
+            Message::HashReject(request) => self.on_hashes(id, request, None, now)?,
             Message::AllowedFast(piece) => peer.on_allowed_fast(piece),
             // BEP 6 makes suggestions advisory.
             Message::Suggest(_) => {}
@@ -299,6 +307,7 @@ impl Session {
     /// Handles timeouts and periodic work.
     pub fn tick(&mut self, now: Instant) {
         self.fetch_metadata(now);
+        self.fetch_layers(now);
         self.time_out_requests(now);
         self.review_super_seeding(now);
         self.send_pex(now);

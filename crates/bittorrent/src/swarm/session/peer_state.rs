@@ -15,11 +15,11 @@ use crate::swarm::metainfo::{MAX_INFO_BYTES, Metainfo};
 use crate::swarm::peer::extension::{
     ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID, sanitize_client_name,
 };
-use crate::swarm::peer::wire::{Handshake, Message};
+use crate::swarm::peer::wire::{Handshake, HashRequest, Message};
 use crate::swarm::strategy::pipeline;
 use crate::swarm::strategy::pipeline::Pipeline;
 
-/// The most requests that a peer may have queued, for blocks and for metadata each. It is more than
+/// The most requests that a peer may have queued, for blocks, metadata and hashes each. It is more than
 /// we request from others, and covers the largest info dictionary.
 pub(super) const MAX_QUEUED: usize = 2048;
 /// The limit on unsent control messages, in bytes. An honest peer causes at most a bitfield and a
@@ -111,6 +111,7 @@ pub struct PeerState {
     /// When it last failed to supply the metainfo.
     pub(super) metadata_failed_at: Option<Instant>,
     pub(super) metadata_requests: VecDeque<u32>,
+    pub(super) hash_requests: VecDeque<HashRequest>,
 
     pub(super) outbox: Vec<u8>,
     signals: Arc<Signals>,
@@ -170,6 +171,7 @@ impl PeerState {
             metadata_size: None,
             metadata_failed_at: None,
             metadata_requests: VecDeque::new(),
+            hash_requests: VecDeque::new(),
             outbox: Vec::new(),
             signals,
         }

@@ -48,12 +48,13 @@ impl Session {
         let is_only_seed =
             self.super_seeding && self.seed_seen.is_none_or(|at| now - at >= SEED_MEMORY);
         let mut offered = None;
-        if let Some(layout) = complete_layout
+        if let Some(layout) = &complete_layout
             && is_only_seed
             && layout.size >= MIN_SUPER_SEEDING_BYTES
         {
-            let new =
-                || Box::new(SuperSeeder::new(layout, SmallRng::seed_from_u64(rand::random())));
+            let new = || {
+                Box::new(SuperSeeder::new(layout.clone(), SmallRng::seed_from_u64(rand::random())))
+            };
             offered = Some(self.super_seeder.get_or_insert_with(new).join(id, now));
         }
         peer.super_seeded = offered.is_some();
@@ -79,7 +80,7 @@ impl Session {
                 .unwrap_or_else(|| allowed_fast(&peer.remote, metainfo.info_hash(), layout, count));
             for piece in allowed.into_iter().take(count).filter(|&piece| self.have.contains(piece))
             {
-                peer.send_allowed_fast(piece, layout.len(piece));
+                peer.send_allowed_fast(piece, layout.padded_len(piece));
             }
         }
     }
@@ -120,7 +121,7 @@ impl Session {
 fn allowed_fast(
     peer: &RemoteIdentity,
     info_hash: InfoHash,
-    layout: Layout,
+    layout: &Layout,
     count: usize,
 ) -> Vec<u32> {
     let network = match peer.address().map(|address| address.ip()) {
@@ -150,7 +151,7 @@ mod tests {
 
     #[test]
     fn the_allowed_set_is_that_of_the_example_in_bep_6() {
-        let layout = Layout { size: 1313, piece_length: 1 };
+        let layout = &Layout::new(1313, 1);
         let set = allowed_fast(&remote("80.4.4.200:1"), InfoHash([0xaa; 20]), layout, 7);
         assert_eq!(set, [1059, 431, 808, 1217, 287, 376, 1188]);
     }

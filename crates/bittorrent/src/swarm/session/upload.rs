@@ -21,7 +21,7 @@ impl Session {
         id: ConnectionId,
         block: Block,
     ) -> Result<(), ProtocolViolation> {
-        if self.layout().is_some_and(|layout| !layout.allows(block)) {
+        if self.metainfo().is_some_and(|metainfo| !metainfo.layout().allows(block)) {
             return Err(ProtocolViolation("asked for a block that the torrent does not have"));
         }
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
@@ -58,6 +58,7 @@ impl Session {
     pub fn drain(&mut self, id: ConnectionId, out: &mut Vec<u8>, batch: usize) -> usize {
         out.clear();
         self.answer_metadata_requests(id);
+        self.answer_hash_requests(id);
         let Some(peer) = self.peers.get_mut(&id) else { return 0 };
         mem::swap(out, &mut peer.outbox);
         for &piece in self.gained[peer.announced..].iter().take(HAVES_AT_ONCE) {
@@ -76,7 +77,7 @@ impl Session {
             return Vec::new();
         };
         let blocks = Vec::from_iter(peer.uploads.drain(..next_batch(&peer.uploads, batch).0));
-        for block in blocks.iter().filter(|it| it.begin + it.len == layout.len(it.piece)) {
+        for block in blocks.iter().filter(|it| it.begin + it.len >= layout.len(it.piece)) {
             peer.sent_pieces.insert(block.piece);
         }
         if let Some(super_seeder) = &mut self.super_seeder {

@@ -36,7 +36,8 @@ pub enum StorageError {
     /// Two of the torrent's paths are one on this file system.
     #[error(
         "{} differs from another path of the torrent only by case or Unicode form, which this file \
-         system ignores: download to another, or choose one of the two files",
+         system ignores: download to another, choose one of the two files, or have a node rename them \
+         with storage.names",
         .0.display()
     )]
     Alias(PathBuf),

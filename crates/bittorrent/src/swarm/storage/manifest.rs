@@ -1,7 +1,7 @@
 //! Manifests: the SHA-256 of each file, which the application can check against a signature.
 //! Everything here blocks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{ErrorKind, Read as _, Seek as _, SeekFrom};
 use std::path::Path;
 
@@ -9,7 +9,7 @@ use axep_core::object::{Digester, Manifest, ManifestFile};
 use axep_core::tasks::in_parallel;
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::metainfo::{FileEntry, Metainfo};
+use crate::swarm::metainfo::Metainfo;
 use crate::swarm::storage::disk::{OpenMode, StorageError, failed};
 use crate::swarm::storage::parallel_hash::threads_for;
 use crate::swarm::storage::{Storage, check_cancelled};
@@ -34,8 +34,8 @@ impl PrefixHash {
     }
 }
 
-/// The part of a manifest that is computed during the download. Large files are read back from
-/// their start, as far as they have arrived without a gap.
+/// The part of a manifest that is computed during a download without Merkle trees. Large files are read
+/// back from their start, as far as they have arrived without a gap.
 #[derive(Default)]
 pub struct IncrementalManifest {
     prefixes: BTreeMap<usize, PrefixHash>,
@@ -85,17 +85,29 @@ impl IncrementalManifest {
         storage: &Storage,
         stop: &CancellationToken,
     ) -> Result<Manifest, StorageError> {
+        let metainfo = storage.metainfo();
+        let dir = storage.dir().clone();
+        let files = 0..metainfo.files().len();
+        if let Some(Manifest(mut listed)) = proven_manifest(metainfo) {
+            let is_edited = |&file: &usize| listed[file].size > 0 && !storage.is_unedited(file);
+            let edited = Vec::from_iter(files.filter(is_edited));
+            let found = self.hash_remainder(metainfo, edited.iter().copied(), &dir, stop)?;
+            edited.into_iter().zip(found.0).for_each(|(file, found)| listed[file] = found);
+            return Ok(Manifest(listed));
+        }
         self.prefixes.retain(|&file, _| storage.is_unedited(file));
-        self.hash_remainder(storage.metainfo(), &storage.dir().clone(), stop)
+        self.hash_remainder(metainfo, files, &dir, stop)
     }
 
     fn hash_remainder(
         &self,
         metainfo: &Metainfo,
+        files: impl Iterator<Item = usize>,
         dir: &Path,
         stop: &CancellationToken,
     ) -> Result<Manifest, StorageError> {
-        let digest = |(index, entry): (usize, &FileEntry)| {
+        let digest = |index: usize| {
+            let entry = &metainfo.files()[index];
             let path = dir.join(&entry.path);
             let mut file = OpenMode::Read.open(&path)?;
             let mut prefix = self.prefixes.get(&index).cloned().unwrap_or_default();
@@ -116,7 +128,7 @@ impl IncrementalManifest {
             Ok(ManifestFile { path: entry.portable_path(), size: prefix.size, sha256 })
         };
         let threads = threads_for(metainfo.size(), LARGE_FILE);
-        in_parallel(threads, metainfo.files().iter().enumerate(), digest).map(Manifest)
+        in_parallel(threads, files, digest).map(Manifest)
     }
 }
 
@@ -126,5 +138,35 @@ pub fn manifest(
     dir: &Path,
     stop: &CancellationToken,
 ) -> Result<Manifest, StorageError> {
-    IncrementalManifest::default().hash_remainder(metainfo, dir, stop)
+    IncrementalManifest::default().hash_remainder(metainfo, 0..metainfo.files().len(), dir, stop)
+}
+
+/// The manifest in the metainfo, if the pieces are checked against Merkle trees. Hashing the files a
+/// second time would then prove nothing more.
+pub fn proven_manifest(metainfo: &Metainfo) -> Option<Manifest> {
+    metainfo.has_merkle_trees().then(|| metainfo.listed_manifest()).flatten()
+}
+
+/// Checks the `files` in `dir` against the digests in the metainfo, unless their pieces have been
+/// checked against Merkle trees. A torrent without a manifest passes.
+pub fn verify_digests(
+    metainfo: &Metainfo,
+    files: &BTreeSet<usize>,
+    dir: &Path,
+    stop: &CancellationToken,
+) -> Result<(), StorageError> {
+    if metainfo.has_merkle_trees() || metainfo.file_digest(0).is_none() {
+        return Ok(());
+    }
+    let found = IncrementalManifest::default().hash_remainder(
+        metainfo,
+        files.iter().copied(),
+        dir,
+        stop,
+    )?;
+    let mut pairs = files.iter().zip(found.0);
+    match pairs.find(|(file, found)| metainfo.file_digest(**file) != Some(&found.sha256.0)) {
+        Some((file, _)) => Err(StorageError::Changed(dir.join(&metainfo.files()[*file].path))),
+        None => Ok(()),
+    }
 }

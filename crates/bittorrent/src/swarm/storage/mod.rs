@@ -1,15 +1,18 @@
 //! One torrent's data on disk. Everything here blocks.
 //!
 //! This file writes pieces and makes them durable, and `reader` reads them back. `resume`, `reuse`
-//! and `verify` examine data that is already on disk.
+//! and `verify` examine data that is already on disk. `sharing` handles files that have several names,
+//! and `remote` those that are not on a disk.
 
 mod attributes;
 pub mod disk;
 pub mod manifest;
 pub mod parallel_hash;
 mod reader;
+pub mod remote;
 pub mod resume;
 pub mod reuse;
+pub mod sharing;
 pub mod stamps;
 pub mod verify;
 
@@ -30,6 +33,7 @@ use crate::swarm::metainfo::{FileEntry, Metainfo};
 use crate::swarm::storage::disk::{
     Disk, FileKey, OpenFiles, OpenMode, StorageError, failed, is_sync_unsupported, sync_folder,
 };
+use crate::swarm::storage::remote::RemoteFiles;
 use crate::swarm::storage::resume::ResumeData;
 use crate::swarm::storage::stamps::{FileStamps, Stamp, WatchedFiles};
 
@@ -52,6 +56,12 @@ pub struct Storage {
     /// written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
     watched: WatchedFiles,
+    /// The files that were found read-only, and so may have other names.
+    shared: Mutex<BTreeSet<usize>>,
+    /// Where the files are read from, unless that is `dir`.
+    remote: Option<Arc<dyn RemoteFiles>>,
+    /// The last piece that could not be read or did not match its hash.
+    failed_piece: Mutex<Option<u32>>,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
@@ -94,6 +104,9 @@ impl Storage {
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
             untouched: Mutex::default(),
             watched: WatchedFiles::default(),
+            shared: Mutex::default(),
+            remote: None,
+            failed_piece: Mutex::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
             write_locks: Default::default(),
@@ -142,8 +155,12 @@ impl Storage {
     }
 
     /// Records the stamp of a file that checking is about to read.
-    pub fn note_stamp(&self, file: usize, stamp: Stamp) {
-        lock(&self.untouched).insert(file, stamp);
+    pub fn note_stamp(&self, file: usize, found: &fs::Metadata) {
+        lock(&self.untouched).insert(file, Stamp::of(found));
+        self.watched.add(file, found);
+        if found.permissions().readonly() {
+            lock(&self.shared).insert(file);
+        }
     }
 
     /// The stamp that a file should have, unless our own writes keep changing it.
@@ -160,13 +177,14 @@ impl Storage {
 
     /// From now on, notices if anybody else changes this file.
     pub fn watch(&self, index: usize) -> Result<(), StorageError> {
-        let OpenedFile { file, .. } = self.open(&self.dir(), index, OpenMode::Read)?;
+        let OpenedFile { path, file, .. } = self.open(&self.dir(), index, OpenMode::Read)?;
         let _guard = self.write_lock(index);
-        self.watched.add(index, &file);
+        self.watched.add(index, &file.metadata().map_err(failed("inspect", &path))?);
         Ok(())
     }
 
-    /// Whether the data is complete, and nobody else has changed this file since [`Self::watch`].
+    /// Whether the data is complete, and nobody else has changed this file since it was
+    /// created, checked or [watched](Self::watch).
     pub fn is_unedited(&self, index: usize) -> bool {
         let stamp = self.stamps.get().and_then(|stamps| stamps.0.get(index));
         stamp.is_some_and(|&stamp| self.watched.is_unedited(index, stamp))
@@ -174,14 +192,16 @@ impl Storage {
 
     /// Writes the selected parts of a piece that has been verified.
     pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
+        self.unshare_if_different(piece, data)?;
         let dir = self.dir();
+        let is_written = |file: usize| self.selection.has(file) && !self.is_shared(file);
         let mut covered = 0;
         // Padding is read back as zeros, so anything else in it would be served wrong.
         let padding = |gap: &[u8]| gap.iter().all(|&byte| byte == 0).then_some(());
         for span in self.metainfo().piece_spans(piece) {
             padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
             covered = span.within.end;
-            if self.selection.has(span.file) {
+            if is_written(span.file) {
                 lock(&self.untouched).remove(&span.file);
                 let OpenedFile { path, file, .. } = self.open(&dir, span.file, OpenMode::Write)?;
                 if self.metainfo().files().len() >= MANY_FILES {
@@ -201,7 +221,7 @@ impl Storage {
         padding(&data[covered..]).ok_or(StorageError::Padding)?;
         let files = self.metainfo().piece_spans(piece).map(|span| span.file);
         let mut unsynced = lock(&self.unsynced);
-        unsynced.files.extend(files.filter(|&file| self.selection.has(file)));
+        unsynced.files.extend(files.filter(|&file| is_written(file)));
         unsynced.pieces.push(piece);
         Ok(())
     }
@@ -315,8 +335,14 @@ impl Storage {
                 return Err(StorageError::Changed(path));
             }
             let has_length = length == Some(entry.size);
-            if let (Some(found), true, None) = (&found, has_length, attributes) {
+            if let Some(found) = &found
+                && has_length
+                && (attributes.is_none() || self.is_shared(index))
+            {
                 return Ok((index, Stamp::of(found)));
+            }
+            if self.is_shared(index) {
+                self.unshare(&dir, index)?;
             }
             lock(&self.untouched).remove(&index);
             let file = OpenMode::Write.open(&path)?;

@@ -4,6 +4,8 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::RwLockReadGuard;
 
+use axep_core::tasks::lock;
+
 use super::{OpenedFile, Storage};
 use crate::swarm::storage::disk::{FileKey, OpenMode, StorageError, failed};
 
@@ -15,16 +17,25 @@ impl Storage {
 
     /// Reads a whole piece into `buffer` and checks it against its hash.
     pub fn read_verified(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
+        self.read_and_hash(piece, buffer).inspect_err(|_| *lock(&self.failed_piece) = Some(piece))
+    }
+
+    fn read_and_hash(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
         let layout = self.metainfo().layout();
         buffer.resize(layout.len(piece) as usize, 0);
         let mut reader = self.reader();
         reader.read(layout.start(piece), buffer)?;
-        let last = reader.current.as_ref().map(|opened| opened.path.clone());
         let changed = reader.finish()?;
         if self.metainfo().verify_piece(piece, buffer) {
             return Ok(());
         }
-        Err(StorageError::Changed(changed.or(last).unwrap_or_default()))
+        let suspect = || self.dir().join(self.metainfo().suspect_in(piece, buffer));
+        Err(StorageError::Changed(changed.unwrap_or_else(suspect)))
+    }
+
+    /// The last piece that [`Self::read_verified`] has failed on.
+    pub fn failed_piece(&self) -> Option<u32> {
+        *lock(&self.failed_piece)
     }
 
     /// Fills each buffer from its start in the torrent on, provided that all of them lie in one
@@ -85,6 +96,12 @@ impl BlockReader<'_> {
         for span in self.storage.metainfo().spans(start, buffer.len()) {
             buffer[filled..span.within.start].fill(0);
             filled = span.within.end;
+            if let Some(remote) = &self.storage.remote {
+                remote.read(span.file, span.offset, &mut buffer[span.within]).map_err(|error| {
+                    failed("read", &self.dir.join(&self.storage.metainfo().files()[span.file].path))(error)
+                })?;
+                continue;
+            }
             let opened = match self.current.take_if(|opened| opened.index == span.file) {
                 Some(opened) => opened,
                 None => {

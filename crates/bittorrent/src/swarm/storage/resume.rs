@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use axep_core::object::InfoHash;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
-use unicode_normalization::UnicodeNormalization as _;
 
 use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::names::fold_name;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::storage::disk::{Disk, StorageError, failed};
 use crate::swarm::storage::stamps::{FileStamps, Stamp};
@@ -46,9 +46,8 @@ pub fn check(
         for (index, file) in selection.files() {
             check_cancelled(stop)?;
             if let Some(metadata) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
-                let stamp = Stamp::of(&metadata);
-                found[index] = Some(stamp);
-                storage.note_stamp(index, stamp);
+                found[index] = Some(Stamp::of(&metadata));
+                storage.note_stamp(index, &metadata);
             }
         }
     }
@@ -90,12 +89,7 @@ fn reject_case_collisions(
     dir: &Path,
     disk: &dyn Disk,
 ) -> Result<(), StorageError> {
-    let fold = |path: &Path| -> PathBuf {
-        match path.to_string_lossy() {
-            text if text.is_ascii() => text.to_ascii_lowercase().into(),
-            text => text.to_uppercase().to_lowercase().nfd().collect::<String>().into(),
-        }
-    };
+    let fold = |path: &Path| PathBuf::from(fold_name(&path.to_string_lossy()));
     let mut folded =
         Vec::from_iter(selection.files().map(|(_, file)| (fold(&file.path), &file.path)));
     folded.sort_unstable();

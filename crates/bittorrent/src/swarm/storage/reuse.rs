@@ -6,7 +6,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
@@ -17,6 +17,7 @@ use crate::swarm::metainfo::rolling_checksum::{RollingWindow, WORD};
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, Span};
 use crate::swarm::storage::disk::{OpenFiles, StorageError};
+use crate::swarm::storage::remote::RemoteFiles;
 use crate::swarm::storage::{Storage, check_cancelled};
 
 /// The offsets tried between two reads. It is a whole number of words, and small enough to stay in
@@ -39,6 +40,10 @@ pub struct EarlierVersion {
     pub metainfo: Metainfo,
     /// The folder that holds its data, at `dir/NAME`.
     pub dir: PathBuf,
+    /// Where the data is read from, unless that is `dir`.
+    pub remote: Option<Arc<dyn RemoteFiles>>,
+    /// Whether the download may share its files by hard links, which makes them read-only.
+    pub is_shareable: bool,
 }
 
 /// Writes the missing pieces that `earlier` has to `storage`, and adds them to `stored`. The
@@ -51,9 +56,10 @@ pub fn reuse(
     stop: &CancellationToken,
 ) -> Result<(), StorageError> {
     let layout = storage.metainfo().layout();
-    for (rank, EarlierVersion { metainfo, dir }) in earlier.iter().enumerate() {
+    for (rank, EarlierVersion { metainfo, dir, remote, .. }) in earlier.iter().enumerate() {
         let old =
-            Storage::new(FileSelection::all(metainfo.clone()), dir.clone(), None, open.clone());
+            Storage::new(FileSelection::all(metainfo.clone()), dir.clone(), None, open.clone())
+                .reading_from(remote.clone());
         let scanner =
             VersionScanner { new: storage, layout, stored, old: &old, buffer: Vec::new(), stop };
         let outcome = scanner.run(rank == 0);
@@ -66,7 +72,7 @@ pub fn reuse(
 /// Scans one earlier version, which it reads as one sequence of bytes.
 struct VersionScanner<'a> {
     new: &'a Storage,
-    layout: Layout,
+    layout: &'a Layout,
     stored: &'a mut Bitfield,
     old: &'a Storage,
     buffer: Vec<u8>,
@@ -78,11 +84,9 @@ impl VersionScanner<'_> {
         let old = self.old.metainfo();
         let matches = matching_files(self.new.metainfo(), self.old.metainfo());
         self.copy_matching_files(&matches)?;
-        // The last piece is short, so no window fits it. It is likely to end the old version too.
-        let last = self.layout.pieces().saturating_sub(1);
-        let size = old.layout().size;
-        self.take(last, size.saturating_sub(self.layout.len(last).into()))?;
+        self.copy_short_pieces()?;
 
+        let size = old.layout().size;
         let changed = changed_ranges(old, &matches, self.layout.piece_length.into());
         let mut is_exhausted = false;
         if is_likeliest {
@@ -127,6 +131,25 @@ impl VersionScanner<'_> {
                 read(self.old, start, &mut self.buffer[within]);
             }
             self.store_if_valid(piece)?;
+        }
+        Ok(())
+    }
+
+    /// No window fits a piece that ends with its file. That file is likely to end in the same way as the
+    /// old one of its path, or as the old version.
+    fn copy_short_pieces(&mut self) -> Result<(), StorageError> {
+        let new = self.new.metainfo();
+        let old = self.old.metainfo();
+        let ends = old.files().iter().map(|it| (inner_path(&it.path), it.start + it.size));
+        let ends = HashMap::<_, _>::from_iter(ends);
+        for piece in 0..self.layout.pieces() {
+            let length = self.layout.len(piece);
+            if length == self.layout.piece_length || !self.lacks(piece) {
+                continue;
+            }
+            let last_file = new.piece_spans(piece).last().map(|span| &new.files()[span.file]);
+            let end = last_file.and_then(|file| ends.get(inner_path(&file.path)));
+            self.take(piece, end.unwrap_or(&old.layout().size).saturating_sub(length.into()))?;
         }
         Ok(())
     }
@@ -227,16 +250,22 @@ fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
     buffer[filled..].fill(0);
 }
 
+/// A path without the torrent's name.
+fn inner_path(path: &Path) -> &Path {
+    let mut components = path.components();
+    components.next();
+    components.as_path()
+}
+
 /// For each new file, the old file with the same digest. If either torrent has no digests, files
 /// are matched by path and size.
-fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
+pub(super) fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
     let by_digest = new.file_digest(0).and(old.file_digest(0)).is_some();
     let olds = 0..old.files().len();
     let news = 0..new.files().len();
     fn key(of: &Metainfo, file: usize, by_digest: bool) -> (u64, Option<&[u8]>) {
         let entry = &of.files()[file];
-        let below_name = entry.path.strip_prefix(of.name()).ok();
-        let path = below_name.map(|path| path.as_os_str().as_encoded_bytes());
+        let path = Some(inner_path(&entry.path).as_os_str().as_encoded_bytes());
         (entry.size, if by_digest { of.file_digest(file) } else { path })
     }
     let known: HashMap<_, _> = olds.map(|file| (key(old, file, by_digest), file)).collect();

@@ -31,6 +31,17 @@ pub(crate) struct Stamp {
     changed: Option<i64>,
 }
 
+/// A file's ctime in nanoseconds since 1970. Only Unix has one.
+pub fn status_change_time(metadata: &fs::Metadata) -> Option<i64> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::MetadataExt;
+        Some(metadata.ctime().wrapping_mul(1_000_000_000).wrapping_add(metadata.ctime_nsec()))
+    }
+    #[cfg(not(unix))]
+    None
+}
+
 impl FileStamps {
     /// The stamps that the files in `dir` have now. Blocks.
     pub fn read(metainfo: &Metainfo, dir: &Path) -> Result<Self, StorageError> {
@@ -82,14 +93,12 @@ impl Stamp {
     }
 
     pub fn strict(metadata: &fs::Metadata) -> Self {
-        #[cfg(unix)]
-        let changed = {
-            use std::os::unix::fs::MetadataExt;
-            Some(metadata.ctime().wrapping_mul(1_000_000_000).wrapping_add(metadata.ctime_nsec()))
-        };
-        #[cfg(not(unix))]
-        let changed = None;
-        Self { changed, ..Self::of(metadata) }
+        Self { changed: status_change_time(metadata), ..Self::of(metadata) }
+    }
+
+    /// The stamp of a file that is not on a disk.
+    pub fn remote(size: u64, modified: i64) -> Self {
+        Self { size, modified, changed: None }
     }
 
     /// The same stamp, not strict.
@@ -102,37 +111,38 @@ impl Stamp {
     }
 }
 
-/// The stamps of files that are being written, as our last write left them. A file that anybody
-/// else changes is dropped from the set. The caller must hold the file's write lock.
+/// The stamps of files that are being written, as our last write left them, or `None` for a file that
+/// anybody else has changed. The caller must hold the file's write lock.
 #[derive(Default)]
-pub(crate) struct WatchedFiles(Mutex<BTreeMap<usize, Stamp>>);
+pub(crate) struct WatchedFiles(Mutex<BTreeMap<usize, Option<Stamp>>>);
 
 impl WatchedFiles {
-    pub fn add(&self, index: usize, file: &File) {
-        if let Ok(found) = file.metadata() {
-            lock(&self.0).insert(index, Stamp::of(&found));
-        }
+    pub fn add(&self, index: usize, found: &fs::Metadata) {
+        lock(&self.0).insert(index, Some(Stamp::of(found)));
     }
 
-    /// Makes a `write` of our own to a file, watched or not.
+    /// Makes a `write` of our own. A file that is new and empty is watched from then on.
     pub fn write(
         &self,
         index: usize,
         file: &File,
         write: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        let before = lock(&self.0).remove(&index);
-        let agrees = |stamp| file.metadata().is_ok_and(|found| Stamp::of(&found) == stamp);
-        let is_unedited = before.is_some_and(agrees);
+        let before = lock(&self.0).insert(index, None);
+        let is_unedited = match before {
+            None => file.metadata()?.len() == 0,
+            Some(Some(stamp)) => stamp.matches(&file.metadata()?),
+            Some(None) => false,
+        };
         write()?;
         if is_unedited {
-            self.add(index, file);
+            self.add(index, &file.metadata()?);
         }
         Ok(())
     }
 
     /// Whether a file that now has `stamp` has changed only by our writes since it was added.
     pub fn is_unedited(&self, index: usize, stamp: Stamp) -> bool {
-        lock(&self.0).get(&index) == Some(&stamp)
+        lock(&self.0).get(&index) == Some(&Some(stamp))
     }
 }

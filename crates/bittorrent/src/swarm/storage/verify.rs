@@ -14,8 +14,7 @@ use crate::swarm::storage::stamps::FileStamps;
 
 /// Hashes the data in `dir`, and returns the stamps to seed it with. Blocks.
 ///
-/// [`StorageError::Changed`] names a file of the wrong size, or the one that has the largest share
-/// in the first wrong piece.
+/// [`StorageError::Changed`] names a file of the wrong size, or one in the first wrong piece.
 pub fn verify(
     metainfo: &Metainfo,
     dir: &Path,
@@ -55,9 +54,7 @@ pub fn verify(
         if metainfo.verify_piece(piece as u32, data) {
             return Ok(());
         }
-        let largest = metainfo.piece_spans(piece as u32).max_by_key(|span| span.within.len());
-        let suspect = largest.map_or_else(|| dir.join(metainfo.name()), |span| path(span.file));
-        Err(StorageError::Changed(suspect))
+        Err(StorageError::Changed(dir.join(metainfo.suspect_in(piece as u32, data))))
     };
     hash_in_parallel(threads_for(layout.size, layout.piece_length.into()), read, judge)
         .map(|_| stamps)

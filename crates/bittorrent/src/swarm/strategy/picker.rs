@@ -80,7 +80,6 @@ impl Picker {
         let unstarted: Bitfield =
             (0..layout.pieces()).filter(|&piece| !have.contains(piece)).collect();
         Self {
-            layout,
             availability: vec![0; tie_breaker.len()],
             by_rarity: unstarted
                 .iter()
@@ -95,6 +94,7 @@ impl Picker {
             capacity: (BUFFER_BYTES / layout.piece_length).clamp(2, MAX_STARTED) as usize,
             spare_buffers: Vec::new(),
             random_left: RANDOM_FIRST.saturating_sub(have.count()),
+            layout,
         }
     }
 
@@ -251,11 +251,9 @@ impl Picker {
         self.by_rarity.remove(&self.key(piece));
         self.random_left = self.random_left.saturating_sub(1);
         let length = self.layout.len(piece) as usize;
-        let spare_buffers = self.spare_buffers.pop().filter(|buffer| buffer.len() == length);
-        self.started.insert(
-            piece,
-            PartialPiece::new(piece, spare_buffers.unwrap_or_else(|| vec![0; length])),
-        );
+        let mut buffer = self.spare_buffers.pop().unwrap_or_default();
+        buffer.resize(length, 0);
+        self.started.insert(piece, PartialPiece::new(piece, buffer));
     }
 
     fn choose(&self, has: &PeerPieces, order: PickOrder) -> Option<u32> {
@@ -344,7 +342,7 @@ mod tests {
 
     /// Pieces of two blocks, of which the first `have` are here.
     fn picker(pieces: u32, have: u32, seed: u64) -> Picker {
-        let layout = Layout { size: u64::from(pieces * 2 * BLOCK), piece_length: 2 * BLOCK };
+        let layout = Layout::new(u64::from(pieces * 2 * BLOCK), 2 * BLOCK);
         Picker::new(layout, &Bitfield::full(have), seed)
     }
 

@@ -174,7 +174,7 @@ mod tests {
     const B: ConnectionId = ConnectionId(1);
 
     fn super_seeder(pieces: u32) -> SuperSeeder {
-        let layout = Layout { size: (pieces * PIECE).into(), piece_length: PIECE };
+        let layout = Layout::new((pieces * PIECE).into(), PIECE);
         SuperSeeder::new(layout, SmallRng::seed_from_u64(0))
     }
 

@@ -23,12 +23,10 @@ fn sample_torrents_read_as_they_do_in_libtorrent() {
     for line in table.lines().skip(1) {
         let (file, expected) = line.split_once('\t').unwrap();
         let parsed = TorrentFile::parse(&fs::read(torrents.join(file)).unwrap());
-        if expected.starts_with('\t') {
-            assert!(parsed.unwrap_err().to_string().contains("v2 only"), "{file}");
-            continue;
-        }
         let m = parsed.unwrap_or_else(|error| panic!("{file}: {error}")).metainfo;
-        let hash = m.info_hash();
+        assert!(m.missing_layers().is_empty(), "{file}");
+        // The table has only v1 info-hashes.
+        let hash = if m.has_merkle_trees() { String::new() } else { m.info_hash().to_string() };
         let name = m.name();
         let files = m.files().len();
         assert_eq!(
@@ -52,8 +50,8 @@ fn a_torrent_file_keeps_its_tiers_web_seeds_and_axoid() {
     let read = TorrentFile::parse(&file.to_bytes()).unwrap();
     assert_eq!((read.magnet(), &read.trackers), (file.magnet(), &file.trackers));
     assert_eq!((read.metainfo.axoid(), read.metainfo.is_private()), (Some(axoid), false));
-    let v2 = b"d4:infod9:file treede12:meta versioni2e4:name1:a12:piece lengthi16384eee";
-    assert!(matches!(TorrentFile::parse(v2), Err(MetainfoError::V2Only)));
+    let v3 = b"d4:infod9:file treede12:meta versioni3e4:name1:a12:piece lengthi16384eee";
+    assert!(matches!(TorrentFile::parse(v3), Err(MetainfoError::Version(3))));
 }
 
 /// Two files of 100 bytes, each followed by one kind of padding, and a link that leads outside.

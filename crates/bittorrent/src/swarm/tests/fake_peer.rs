@@ -113,7 +113,7 @@ impl ScriptedSeed {
         behaviour: Behaviour,
     ) -> Self {
         let mut fake = FakePeer::join(name, client, behaviour == Behaviour::RejectsRequests).await;
-        let layout = sample.created.metainfo.layout();
+        let layout = sample.created.metainfo.layout().clone();
         let mut info = sample.created.metainfo.info_bytes().to_vec();
         let mut content = sample.bytes.clone();
         match behaviour {

@@ -8,8 +8,11 @@ mod disk;
 mod fake_peer;
 mod faults;
 mod manifests;
+mod merkle;
 mod protocol;
 mod reuse;
+#[cfg(unix)]
+mod sharing;
 mod transfers;
 
 use std::fs;

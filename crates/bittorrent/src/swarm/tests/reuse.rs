@@ -22,7 +22,12 @@ fn version(files: &[(&str, &[u8])]) -> Sample {
 }
 
 fn earlier(old: &Sample) -> EarlierVersion {
-    EarlierVersion { metainfo: old.created.metainfo.clone(), dir: old.dir.path().into() }
+    EarlierVersion {
+        metainfo: old.created.metainfo.clone(),
+        dir: old.dir.path().into(),
+        remote: None,
+        is_shareable: false,
+    }
 }
 
 /// Downloads `new` beside the `olds`, and returns the pieces' worth that came from the seed.

@@ -2,9 +2,12 @@
 //!
 //! The column `seeding` stores a [`ContentState`].
 
+use std::path::Path;
+
 use axep_core::object::{Axoid, Digest, InfoHash, ObjectKey};
 use bytes::Bytes;
 
+use crate::Folders;
 use crate::database::records::{Collection, retire};
 use crate::database::{Store, allocate_ids};
 use crate::error::StoreError;
@@ -17,7 +20,7 @@ pub struct HeldContent {
     pub info_hash: InfoHash,
     /// The name of its file or folder.
     pub name: String,
-    /// Its torrent's info dictionary.
+    /// Its torrent's info dictionary, and whatever else the caller needs to parse that.
     pub info: Bytes,
     /// The digest of its manifest.
     pub manifest: Digest,
@@ -34,11 +37,23 @@ pub struct HeldContent {
 impl HeldContent {
     /// Whether its files are the user's own, and neither a snapshot nor a download.
     pub fn is_in_place(&self) -> bool {
-        let folder = |area| std::path::Path::new(area).join(self.info_hash.to_string());
-        ["published", "inbox"]
-            .into_iter()
-            .all(|area| folder(area) != std::path::Path::new(&self.dir))
+        is_in_place(&self.info_hash, &self.dir)
     }
+}
+
+fn is_in_place(hash: &InfoHash, dir: &str) -> bool {
+    let folder = |area| Path::new(area).join(hash.to_string());
+    [Folders::PUBLISHED, Folders::INBOX].into_iter().all(|area| folder(area) != Path::new(dir))
+}
+
+/// A snapshot or a download in the node's storage.
+pub struct ContentPlace {
+    /// The info-hash of its torrent.
+    pub info_hash: InfoHash,
+    /// The folder that contains it, as in [`HeldContent::dir`].
+    pub dir: String,
+    /// Whether its files are missing or damaged.
+    pub is_lost: bool,
 }
 
 /// The state of held content. The discriminants are stored.
@@ -116,6 +131,59 @@ impl Store {
     /// Returns the content of a swarm, if this node holds it.
     pub async fn content(&self, hash: &InfoHash) -> Result<Option<HeldContent>, StoreError> {
         Ok(self.contents("info_hash = $1", &hash.to_string()).await?.pop())
+    }
+
+    /// Returns all content that is in the node's storage, in any state.
+    pub async fn content_places(&self) -> Result<Vec<ContentPlace>, StoreError> {
+        let query = Sql::new("SELECT info_hash, dir, seeding FROM contents ORDER BY info_hash");
+        let mut places = Vec::new();
+        for (hash, dir, state) in query.fetch_all::<(String, String, i64)>(&self.readers).await? {
+            let info_hash = hash.parse().map_err(StoreError::damaged)?;
+            if !is_in_place(&info_hash, &dir) {
+                places.push(ContentPlace {
+                    info_hash,
+                    dir,
+                    is_lost: state == ContentState::Lost as i64,
+                });
+            }
+        }
+        Ok(places)
+    }
+
+    /// Replaces the stamps of content whose row is still as `held` has it. Returns whether it was.
+    pub async fn restamp(&self, held: &HeldContent, stamps: &[u8]) -> Result<bool, StoreError> {
+        let sql = "UPDATE contents SET stamps = $1 \
+                   WHERE info_hash = $2 AND dir = $3 AND stamps = $4 AND seeding < 2";
+        let query = Sql::new(sql).bind(stamps).bind(held.info_hash.to_string()).bind(&held.dir);
+        Ok(query.bind(&held.stamps[..]).execute(&self.writer).await? > 0)
+    }
+
+    /// Whether a record in the inbox has this content.
+    pub async fn is_in_inbox(&self, hash: &InfoHash) -> Result<bool, StoreError> {
+        let query = Sql::new("SELECT COUNT(*) FROM records WHERE info_hash = $1 AND shelf + 0 = 1");
+        Ok(query.bind(hash.to_string()).fetch_one::<i64>(&self.readers).await? > 0)
+    }
+
+    /// Whether the inbox has a record of content that has been [evicted](Self::evict).
+    pub async fn is_evicted(&self, hash: &InfoHash) -> Result<bool, StoreError> {
+        Ok(self.is_in_inbox(hash).await? && self.content_state(hash).await?.is_none())
+    }
+
+    /// Whether the library or an object that `me` has not withdrawn needs this content.
+    pub async fn is_loaded_or_own(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
+        is_content_needed(&mut self.readers.begin().await?, hash, me, Collection::Inbox).await
+    }
+
+    /// Forgets the content in `dir`, unless [it is needed](Self::is_loaded_or_own). Its records stay in
+    /// the inbox, so that no rule downloads it again. Returns whether it did.
+    pub async fn evict(&self, hash: &InfoHash, dir: &str, me: &str) -> Result<bool, StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        if is_content_needed(&mut transaction, hash, me, Collection::Inbox).await? {
+            return Ok(false);
+        }
+        let query = Sql::new("DELETE FROM contents WHERE info_hash = $1 AND dir = $2");
+        let deleted = query.bind(hash.to_string()).bind(dir).execute(&mut transaction).await?;
+        self.commit(transaction).await.map(|()| deleted > 0)
     }
 
     /// Returns the content of this name that outsiders may download.

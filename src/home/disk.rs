@@ -12,7 +12,7 @@ const RESERVE: u64 = 64 << 20;
 const RESERVE_DIVISOR: u64 = 20;
 
 pub const MAKE_ROOM: &str =
-    "make room there, or keep fewer versions with `keep.inbox` and `keep.published`";
+    "make room there, or keep less with `storage.quota`, `keep.inbox` and `keep.published`";
 
 /// The bytes of one file system.
 pub struct DiskSpace {
@@ -28,8 +28,17 @@ impl DiskSpace {
         Ok(Self { free: stats.available_space(), total: stats.total_space() })
     }
 
+    fn reserve(&self) -> u64 {
+        RESERVE.min(self.total / RESERVE_DIVISOR)
+    }
+
     pub fn is_full(&self) -> bool {
-        self.free < RESERVE.min(self.total / RESERVE_DIVISOR)
+        self.free < self.reserve()
+    }
+
+    /// What can be written before it counts as full.
+    pub fn usable(&self) -> u64 {
+        self.free.saturating_sub(self.reserve())
     }
 
     pub fn describe(&self, path: &Path) -> String {
