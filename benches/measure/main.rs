@@ -37,6 +37,7 @@ mod rest;
 #[path = "../../tests/network/rollbacks.rs"]
 mod rollbacks;
 mod routing;
+mod storage;
 mod summaries;
 mod tracker;
 mod transfer;
@@ -45,9 +46,10 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 20] = [
+const BENCHMARKS: [(&str, fn()); 21] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
+    ("storage", storage::run),
     ("capped", crowd::capped),
     ("crowd", crowd::uncapped),
     ("distance", distance::run),

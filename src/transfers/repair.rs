@@ -167,7 +167,7 @@ impl Transfers {
         let dir = self.folders.resolve(&held.dir);
         let own_bucket = self.bucket.as_ref().filter(|_| !held.is_in_place());
         let remote = match (Metainfo::from_stored(held.info.clone()), own_bucket) {
-            (Ok(metainfo), Some(bucket)) => bucket.content(&metainfo),
+            (Ok(metainfo), Some(bucket)) => bucket.content_to_verify(&metainfo),
             (Ok(metainfo), None) => self.remote_content(held, &metainfo)?,
             (Err(_), _) => None,
         };
@@ -183,8 +183,8 @@ impl Transfers {
             Some(Err(error)) if !is_damage(&error) => return Err(error.into()),
             remote => remote.map(|verified| verified.map_err(|error| error.to_string())),
         };
-        if let (Some(bucket), Some(Err(_))) = (own_bucket, &remote) {
-            bucket.mark_damaged(&held.info_hash).await?;
+        if let (Some(bucket), Some(verified)) = (own_bucket, &remote) {
+            bucket.note_verified(&held.info_hash, verified.is_ok()).await?;
             self.content_changed.send_replace(());
         }
         Ok(match (local, remote) {

@@ -54,7 +54,9 @@ mod tests {
         let files = walkdir::WalkDir::new(root).into_iter().map(Result::unwrap);
         assert_eq!(files.filter(|file| file.file_type().is_file()).count(), ASSETS.len());
         for (name, text) in ASSETS {
-            assert!(!text.replace("http://www.w3.org/2000/svg", "").contains("://"), "{name}");
+            let no_sites = ["http://www.w3.org/2000/svg", "s3://bucket/prefix"];
+            let text = no_sites.iter().fold((*text).to_owned(), |text, url| text.replace(url, ""));
+            assert!(!text.contains("://"), "{name}");
         }
     }
 }

@@ -3,6 +3,7 @@
 import json
 import unittest
 from collections import namedtuple
+from pathlib import Path
 
 from nodes import NEW, OLD, Sandbox, assert_same_bytes, wait_until
 
@@ -81,6 +82,26 @@ class UpgradedHome(unittest.TestCase):
         self.assertEqual(self.node.run("verify")["flaws"], [])
         self.assert_nothing_is_published(before["published"])
         self.assert_work_goes_on()
+
+    def test_the_copies_of_a_file_become_one_with_no_member_to_fetch_them_from(self):
+        frame = self.sandbox.random_file("reel/1.dpx")
+        reel = frame.parent
+        axoid = self.studio.run("publish", reel)["axoid"]
+        first = Path(self.node.run("get", axoid)["path"], frame.name)
+        self.sandbox.random_file("reel/2.dpx")
+        self.studio.run("publish", reel, "--id", axoid)
+        self.node.wait_for_hits("title:reel", {axoid: 2})
+        second = Path(self.node.run("get", axoid)["path"], frame.name)
+        self.assertFalse(first.samefile(second))
+
+        self.studio.stop()
+        self.node.stop()
+        self.node.program = NEW
+        self.node.start()
+
+        wait_until("the copies are one file", lambda: first.samefile(second))
+        assert_same_bytes(first, frame)
+        self.assertEqual(self.node.run("verify")["flaws"], [])
 
     def fill_catalogue(self):
         first = self.sandbox.random_file("first.bin")

@@ -2,6 +2,7 @@
 
 import shutil
 import unittest
+from pathlib import Path
 
 from nodes import NEW, OLD, Sandbox, assert_same_bytes, wait_until
 
@@ -105,6 +106,31 @@ class MixedNetwork(unittest.TestCase):
         wait_until("the offer has arrived", lambda: buyer.run("deliveries"))
         buyer.run("accept", delivery)
         wait_until("the receipt has arrived", lambda: studio.attempt("receipt", delivery)[0] == 0)
+
+    def test_a_package_with_padding_goes_to_an_old_node_and_on_to_a_new_one(self):
+        hub = self.sandbox.found(NEW, "hub")
+        studio = self.sandbox.join(NEW, "studio", "leaf", hub)
+        old = self.sandbox.join(OLD, "old", "consumer", hub)
+        sizes = [10, 0, 20_000, 300_001, 5_000, 16_384, 1_000_000]
+        files = [self.sandbox.random_file(f"reel/{size}.dpx", size) for size in sizes]
+        reel = self.sandbox.folder / "reel"
+
+        def fetch(node, version):
+            node.wait_for_hits("title:reel", {axoid: version})
+            transfer = node.run("get", axoid)
+            copies = sorted(Path(transfer["path"]).iterdir())
+            self.assertEqual([copy.name for copy in copies], sorted(file.name for file in files))
+            for copy in copies:
+                assert_same_bytes(copy, reel / copy.name)
+            return transfer
+
+        axoid = studio.run("publish", reel)["axoid"]
+        fetch(old, 1)
+        files[2].write_bytes(b"corrected" * 3000)
+        studio.run("publish", reel, "--id", axoid)
+        self.assertLess(fetch(old, 2)["downloaded_bytes"], 100_000)
+        studio.stop()
+        self.assertEqual(list(fetch(hub, 2)["sources"]), ["old"])
 
     def route_between(self, hubs, word, publishers):
         """Every hub finds each new record, and skips all hubs for a word that none has."""

@@ -47,7 +47,9 @@ fn libtorrent_downloads_our_v2_torrents_by_file_and_by_magnet_link() {
     for (content, torrent) in contents(&sandbox) {
         create(&content, &torrent, &["--v2", "--piece-size", "32KiB"]);
         let (_seed, at) = seed(&torrent, &sandbox.path("seed"), &[]);
-        for (source, out) in [(torrent.clone(), "by file"), (magnet(&torrent), "by link")] {
+        for (source, out) in
+            [(torrent.clone(), "by file"), (format!("{}&x.pe={at}", magnet(&torrent)), "by link")]
+        {
             let out = sandbox.path(out);
             let peer = Process::start(&mut lt_peer(&["leech", &source, &out, "--peer", &at]));
             assert!(peer.line().starts_with("done"));

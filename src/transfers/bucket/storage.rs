@@ -111,7 +111,13 @@ impl BucketStorage {
 
     /// The content in the bucket, if it is complete there.
     pub fn content(&self, metainfo: &Metainfo) -> Option<RemoteContent> {
-        let files = self.files(&metainfo.info_hash())?;
+        self.files(&metainfo.info_hash()).and_then(|_| self.content_to_verify(metainfo))
+    }
+
+    /// The same, even if it has been found damaged. Other content may have brought its objects back.
+    pub fn content_to_verify(&self, metainfo: &Metainfo) -> Option<RemoteContent> {
+        let entry = lock(&self.entries).get(&metainfo.info_hash()).cloned();
+        let files = entry.filter(|entry| entry.state != UploadState::Incomplete)?.files;
         let object =
             |(digest, size): &_| Some(BucketObject::at(self.object_url(digest).ok()?, *size));
         let reader = self.buckets.reader(files.iter().map(object).collect::<Option<_>>()?);
@@ -130,10 +136,15 @@ impl BucketStorage {
         Ok(())
     }
 
-    /// Has the content's objects written again as soon as it has an intact local copy.
-    pub async fn mark_damaged(&self, hash: &InfoHash) -> Result<(), StoreError> {
-        let Some(entry) = lock(&self.entries).get(hash).cloned() else { return Ok(()) };
-        self.save(BucketEntry { state: UploadState::Damaged, ..entry }).await
+    /// Notes what a check of the content's objects has shown. Damaged ones are written again as soon as
+    /// there is an intact local copy.
+    pub async fn note_verified(&self, hash: &InfoHash, is_intact: bool) -> Result<(), StoreError> {
+        let state = if is_intact { UploadState::Complete } else { UploadState::Damaged };
+        let entry = lock(&self.entries).get(hash).cloned();
+        match entry.filter(|entry| ![state, UploadState::Incomplete].contains(&entry.state)) {
+            Some(entry) => self.save(BucketEntry { state, ..entry }).await,
+            None => Ok(()),
+        }
     }
 
     /// The digests that the entries of all other content list.

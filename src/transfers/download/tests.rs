@@ -143,15 +143,13 @@ async fn content_on_disk_is_not_fetched_again() {
 }
 
 #[tokio::test]
-async fn selected_files_skip_the_manifest_and_are_not_kept() {
+async fn selected_files_are_verified_too() {
     let mut fixture = Fixture::new();
     fixture.request.only = vec!["1".into()];
     assert_eq!(
         fixture.states(false).join(" "),
-        "queued checking_disk preparing fetching cleaning_up delivering finished"
+        "queued checking_disk preparing fetching verifying cleaning_up delivering finished"
     );
-    let state = fixture.after(StepResult::Fetched(Ok(fixture.fetched("partial".into()))));
-    assert!(matches!(state, State::CleaningUp(Ok(LocalContent { is_temporary: true, .. }))));
 }
 
 #[tokio::test]

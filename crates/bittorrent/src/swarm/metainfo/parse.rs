@@ -195,7 +195,9 @@ impl Metainfo {
                 .and_then(|layers| PieceHashes::of_manifest(layers, &files, piece_length, end))
                 .unwrap_or_else(|| PieceHashes::Sha1(bytes.slice_ref(sha1)))
         };
-        let mut layout = Layout::new(end, piece_length);
+        // libtorrent asks for the padding after the last file of a v2 torrent too.
+        let padded_end = if is_v2 { pieces * u64::from(piece_length) } else { end };
+        let mut layout = Layout::new(padded_end, piece_length);
         if !matches!(hashes, PieceHashes::Sha1(_)) {
             let with_data = files.iter().filter(|file| file.size > 0);
             layout.skip_padding(with_data.map(|file| file.start + file.size));
