@@ -86,7 +86,8 @@ fn corrected_package() {
 /// What `du` reports: the blocks of each file, once for all its names.
 fn disk_use(folder: &Path) -> u64 {
     let mut seen = HashSet::new();
-    let entries =
-        walkdir::WalkDir::new(folder).into_iter().filter_map(|it| it.ok()?.metadata().ok());
+    let entries = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .filter_map(|it| fs::symlink_metadata(it.ok()?.path()).ok());
     entries.filter(|entry| seen.insert(entry.ino())).map(|entry| entry.blocks() * 512).sum()
 }

@@ -174,11 +174,15 @@ impl Transfers {
             }
             kept = used.saturating_sub(plan.freed);
         }
+        let advice = if kept == 0 {
+            ": raise the quota, or use --in-place".to_owned()
+        } else {
+            format!(", and {} cannot be evicted: {QUOTA_ADVICE}", ByteSize(kept))
+        };
         Err(TransferError::NoSpace(format!(
-            "it needs {}, storage.quota is {}, and {} cannot be evicted: {QUOTA_ADVICE}",
+            "it needs {}, storage.quota is {}{advice}",
             ByteSize(needed.storage),
-            ByteSize(quota),
-            ByteSize(kept)
+            ByteSize(quota)
         )))
     }
 }
