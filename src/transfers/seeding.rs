@@ -4,7 +4,7 @@ use axep_bittorrent::discovery::PeerSources;
 use axep_bittorrent::swarm::Torrent;
 use axep_core::object::{Access, InfoHash};
 use axep_core::tasks::lock;
-use axep_store::{Buckets, Folders, HeldContent, StoreError};
+use axep_store::{Folders, HeldContent, StoreError};
 
 use super::Transfers;
 use super::held::{is_members_only, stored_leads, unpack};
@@ -67,7 +67,8 @@ impl Transfers {
     }
 
     /// The connections to buckets.
-    pub fn buckets(&self) -> &Buckets {
+    #[cfg(feature = "full")]
+    pub fn buckets(&self) -> &axep_store::Buckets {
         &self.buckets
     }
 }
