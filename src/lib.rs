@@ -102,7 +102,7 @@ pub use publishing::{
 };
 #[cfg(feature = "full")]
 pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
-pub use search::{Export, Exported, Hit, Results, Search, Source};
+pub use search::{Export, Exported, FacetValue, Hit, Results, Search, Source};
 pub use status::{Counters, Fault, Pong, Status, Who};
 pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 #[cfg(feature = "full")]
@@ -112,7 +112,7 @@ pub use transfers::{Adjustment, LogLine, Pin, Transfer, TransferPeer, TransferSt
 /// What this package's own program and benchmarks need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use axep_core::query::{Check, FieldCheck, Order, Query, ValueKind, fold};
+    pub use axep_core::query::{Check, FieldCheck, Order, Query, Selection, ValueKind, fold};
     #[cfg(feature = "full")]
     pub use axep_proto::sim;
     pub use axep_store::collection::IndexedCollection;

@@ -33,6 +33,7 @@ mod namespace;
 #[path = "../../tests/network/process.rs"]
 mod process;
 mod publishing;
+mod relevance;
 mod rest;
 #[path = "../../tests/network/rollbacks.rs"]
 mod rollbacks;
@@ -46,7 +47,7 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 21] = [
+const BENCHMARKS: [(&str, fn()); 22] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
     ("storage", storage::run),
@@ -56,6 +57,7 @@ const BENCHMARKS: [(&str, fn()); 21] = [
     ("hashing", hashing::run),
     ("tracker", tracker::run),
     ("million", million::run),
+    ("relevance", relevance::run),
     ("queries", publishing::queries),
     ("latency", publishing::latency),
     ("revocation", publishing::revocation),

@@ -10,6 +10,7 @@ use crate::figures::{Times, memory, scaled, take_over};
 use crate::fts5::{Fts5, top_fifty};
 use crate::harness::{Node, Sandbox};
 use crate::http::fetch;
+use crate::relevance::sampled_titles;
 
 fn record_count() -> usize {
     scaled(1_000_000) as usize
@@ -95,6 +96,27 @@ async fn through_a_leaf(sandbox: &Sandbox, hub: &Node) {
         times.push(rounds.percentile(50));
     }
     println!("from a leaf, every signature checked: {times}");
+    let titles = sampled_titles(300);
+    let surnames = ["turner", "constable", "moore", "hepworth", "blake", "sickert", "warhol"];
+    for (name, texts) in [
+        ("a title as pasted", Vec::from_iter(titles.iter().map(|(title, _)| &**title))),
+        ("a title with a typo", titles.iter().map(|(_, typed)| &**typed).collect()),
+        ("a surname", surnames.into()),
+    ] {
+        let mut times = Times::default();
+        for text in texts {
+            let start = Instant::now();
+            let found = buyer.search(Search::plain(text)).await.unwrap();
+            times.push(start.elapsed());
+            assert!(found.complete && found.exact_counts && found.total > 0, "{text}");
+        }
+        println!("the same for a plain search of {name}, with its total: {times}");
+    }
+    let mut facets = Search::new("*");
+    facets.facets = ["creator", "subject", "date"].map(str::to_owned).into();
+    let start = Instant::now();
+    assert_eq!(buyer.search(facets).await.unwrap().total, record_count() as u64);
+    println!("three facets of all records: {:.0?}", start.elapsed());
     report_memory(hub, "after the queries");
     buyer.stop().await;
 }
@@ -129,7 +151,7 @@ async fn side_by_side(collection: &IndexedCollection, mut peer: Fts5) {
             let start = Instant::now();
             let found = collection.search(
                 "",
-                query.clone(),
+                query.clone().into(),
                 Order::Best,
                 None,
                 50,

@@ -20,6 +20,12 @@ use crate::search::Exported;
 pub struct ExportArgs {
     /// A query, as for `search` [default: this member's own records]
     query: Vec<String>,
+    /// A plain text, as for `search`
+    #[arg(long, value_name = "WORDS", allow_hyphen_values = true)]
+    text: Option<String>,
+    /// Sort by a field, as for `search`
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    sort: Option<String>,
     /// The file to write, or to replace [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -46,7 +52,13 @@ pub async fn run(node: &Client, args: ExportArgs, out: &mut Output) -> Outcome {
     };
     let file = path.as_deref().map(OutputFile::open).transpose()?;
     let query = (!args.query.is_empty()).then(|| args.query.join(" "));
-    let export = crate::search::Export { format, query, sources: search::sources(&args.source) };
+    let export = crate::search::Export {
+        format,
+        query,
+        text: args.text,
+        sources: search::sources(&args.source),
+        sort: args.sort,
+    };
     let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
     spinner.enable_steady_tick(Duration::from_millis(200));
     let mut response = node.download(&["exports"], &export).await?;

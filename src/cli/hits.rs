@@ -14,7 +14,7 @@ use super::flags::Format;
 use super::outcome::Failure;
 use super::output::{Output, fit, json_text, sanitized, size};
 use crate::error::Error;
-use crate::search::{Hit, Results, Search, Source};
+use crate::search::{FacetValue, Hit, Results, Search, Source};
 
 /// The table's columns with their maximum widths.
 const COLUMNS: [(&str, usize); 7] = [
@@ -39,6 +39,12 @@ pub struct Totals {
     pub answered_hubs: BTreeSet<String>,
     pub skipped_hubs: BTreeSet<String>,
     pub hints: BTreeSet<String>,
+    pub total: u64,
+    pub exact_counts: bool,
+    pub facets: BTreeMap<String, Vec<FacetValue>>,
+    pub suggestion: Option<String>,
+    pub absent_hubs: BTreeSet<String>,
+    pub outdated_hubs: BTreeSet<String>,
 }
 
 impl Default for Totals {
@@ -50,6 +56,12 @@ impl Default for Totals {
             answered_hubs: BTreeSet::new(),
             skipped_hubs: BTreeSet::new(),
             hints: BTreeSet::new(),
+            total: 0,
+            exact_counts: true,
+            facets: BTreeMap::new(),
+            suggestion: None,
+            absent_hubs: BTreeSet::new(),
+            outdated_hubs: BTreeSet::new(),
         }
     }
 }
@@ -58,6 +70,12 @@ impl Totals {
     pub fn add(&mut self, page: Results) {
         self.complete &= page.complete;
         self.truncated = page.truncated;
+        self.total = page.total;
+        self.exact_counts &= page.exact_counts;
+        self.facets.extend(page.facets);
+        self.suggestion = page.suggestion;
+        self.absent_hubs.extend(page.absent_hubs);
+        self.outdated_hubs.extend(page.outdated_hubs);
         self.silent_hubs.extend(page.silent_hubs);
         self.answered_hubs.extend(page.answered_hubs);
         self.skipped_hubs.extend(page.skipped_hubs);
@@ -257,7 +275,8 @@ fn xml(hit: &Hit) -> String {
         let parts = Grant::FIELDS
             .iter()
             .flat_map(|name| grant.values(name).iter().map(|value| element(name, value)));
-        lines.push(format!("<grant>{}</grant>", parts.collect::<String>()));
+        let exclusive = grant.exclusive.then(|| element("exclusive", "yes"));
+        lines.push(format!("<grant>{}</grant>", parts.chain(exclusive).collect::<String>()));
     }
     let mut text = "  <AXObject>\n    <AXEPTOOL>\n".to_owned();
     for line in lines {

@@ -22,8 +22,17 @@ use crate::search::{Results, Search, Source};
 #[derive(Args)]
 pub struct SearchArgs {
     /// Words, FIELD:WORD, FIELD=VALUE, FIELD:FROM..TO, with AND, OR, NOT and parentheses
-    #[arg(required_unless_present = "xml")]
+    #[arg(required_unless_present_any = ["xml", "text"])]
     query: Vec<String>,
+    /// Search for any text, forgiving word forms and typing errors. A QUERY is then its filter
+    #[arg(long, value_name = "WORDS", allow_hyphen_values = true, conflicts_with = "convert")]
+    text: Option<String>,
+    /// Count the most frequent values of a field among all hits. Can be repeated
+    #[arg(long, value_name = "FIELD")]
+    facet: Vec<String>,
+    /// The number of values for each facet [default: 20]
+    #[arg(long, value_name = "N", requires = "facet")]
+    facet_limit: Option<usize>,
     /// Read the query as AXMEDIS XML from a file, or from standard input with -
     #[arg(long, value_name = "FILE", conflicts_with = "query")]
     xml: Option<PathBuf>,
@@ -67,6 +76,9 @@ pub fn sources(selected: &[SourceArg]) -> Vec<Source> {
 pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
     let mut search = Search {
         sources: sources(&args.source),
+        text: args.text,
+        facets: args.facet,
+        facet_limit: args.facet_limit,
         sort: args.sort,
         timeout_ms: args.timeout.map(|timeout| timeout.as_millis() as u64),
         ..Search::default()
@@ -79,7 +91,7 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
         search.xml = Some(xml);
         parsed
     } else {
-        let text = args.query.join(" ");
+        let text = if args.query.is_empty() { "*".to_owned() } else { args.query.join(" ") };
         let query = text.parse::<Query>().map_err(|error| match error.column() {
             Some(column) => Failure::Query(error.into(), text.clone(), column),
             None => error.into(),
@@ -138,6 +150,7 @@ async fn page_through(
         printer.hits(&page.hits, out)?;
         hints.extend(page.hints.drain(..));
         search.after = page.next.take();
+        search.facets.clear();
         totals.add(page);
         if search.after.is_none() || listed.len() as u64 >= limit {
             break;
@@ -147,11 +160,31 @@ async fn page_through(
     printer.finish(&totals, out)?;
     out.flush()?;
     if printer.is_table() {
+        print_facets(&totals, out)?;
+        out.flush()?;
         note(summary(listed.len(), &totals));
     }
+    totals.suggestion.iter().for_each(|spelling| note(format!("Did you mean: {spelling}")));
     totals.hints.iter().for_each(|hint| note(format!("Hint: {hint}")));
-    report_silent_hubs(totals.silent_hubs);
+    report_silent_hubs(&totals.silent_hubs - &totals.absent_hubs);
+    if !totals.absent_hubs.is_empty() {
+        note(format!(
+            "Incomplete: {} has been away for longer than a lease, and no other hub holds the same catalogues. \
+             If it is gone for good, the authority can revoke it.",
+            Vec::from_iter(totals.absent_hubs).join(", ")
+        ));
+    }
     Ok(Completion::complete_if(totals.complete))
+}
+
+fn print_facets(totals: &Totals, out: &mut Output) -> Result<(), Failure> {
+    for (field, values) in totals.facets.iter().filter(|(_, values)| !values.is_empty()) {
+        let count = if totals.exact_counts { "HITS" } else { "AT LEAST" };
+        out.line("")?;
+        let rows = values.iter().map(|it| [it.count.to_string(), it.value.clone()]);
+        out.table([count, &field.to_uppercase()], rows)?;
+    }
+    Ok(())
 }
 
 /// Warns that the result is incomplete, if any hubs did not answer.
@@ -166,8 +199,13 @@ pub fn report_silent_hubs(hubs: BTreeSet<String>) {
 
 /// The line that follows a table of hits. A hub is skipped if its summary shows that it has no match.
 fn summary(hits: usize, totals: &Totals) -> String {
-    let more =
-        if totals.truncated { ", and there are more: raise --limit or use --all" } else { "" };
+    let found = if totals.truncated {
+        let at_least = if totals.exact_counts { "" } else { "at least " };
+        let total = counted(totals.total.max(hits as u64) as usize, "hit");
+        format!("{hits} of {at_least}{total}. For more, raise --limit or use --all")
+    } else {
+        counted(hits, "hit")
+    };
     let hubs = match (totals.answered_hubs.len(), totals.skipped_hubs.len()) {
         (0, 0) => String::new(),
         (answered, 0) => format!(" Searched {}.", counted(answered, "hub")),
@@ -176,7 +214,7 @@ fn summary(hits: usize, totals: &Totals) -> String {
             format!(" Searched {}, and skipped {skipped} with no match.", counted(answered, "hub"))
         }
     };
-    format!("{}{more}.{hubs}", counted(hits, "hit"))
+    format!("{found}.{hubs}")
 }
 
 pub async fn show(

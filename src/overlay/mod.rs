@@ -34,6 +34,7 @@ mod recovery;
 mod renewal;
 mod replicas;
 mod revocation;
+mod search;
 #[cfg(test)]
 mod security_tests;
 mod session;
@@ -77,7 +78,8 @@ pub use nat::RelayLimits;
 pub use own_log::Delivery;
 #[cfg(feature = "full")]
 pub use query::LogPage;
-pub use query::{PageRequest, SearchPage, VerifiedHit};
+pub use search::{PageRequest, SearchPage, VerifiedHit};
+
 use tokio::sync::watch;
 use tokio::time::timeout;
 

@@ -2,21 +2,18 @@
 //!
 //! A hub routes a query itself. A leaf sends it to one of its hubs.
 
-use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{
-    Axoid, InfoHash, SealedRecord, SignedRecord, Verifier, feature as record_feature,
-};
-use axep_core::query::{Order, Query, Rank, rank};
+use axep_core::object::{Axoid, InfoHash, SealedRecord, SignedRecord, Verifier};
+use axep_core::query::Query;
 use axep_core::tasks::blocking;
 use axep_proto::messages::{
     Coverage, HasCoverage, HistoryRequest, HistoryResponse, LogExtent, MemberList, Participant,
-    PeersRequest, SearchRequest, SearchResponse, refuse,
+    PeersRequest, refuse,
 };
-use axep_proto::release::{Release, feature};
+use axep_proto::release::feature;
 use axep_proto::summary::Probe;
 use axep_proto::survey::{MemberDetails, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
@@ -37,40 +34,6 @@ const HEDGE_DELAY: Duration = Duration::from_secs(1);
 /// The time for a response to travel, on top of what the hub was given to collect it.
 const TRANSIT_ALLOWANCE: Duration = Duration::from_secs(5);
 
-/// One page of a search.
-#[derive(Clone, Debug)]
-pub struct PageRequest {
-    pub query: Query,
-    pub order: Order,
-    pub after: Option<Rank>,
-    pub limit: usize,
-    /// How long to wait for a hub that is silent.
-    pub timeout: Duration,
-}
-
-/// A record that matches, whose signature has been checked here.
-#[derive(Clone, Debug)]
-pub struct VerifiedHit {
-    pub signed: SignedRecord,
-    pub rank: Rank,
-    /// Members that have announced its content.
-    pub seeds: BTreeSet<String>,
-    /// Hubs that answered with it.
-    pub hubs: BTreeSet<String>,
-}
-
-/// One page of results.
-#[derive(Debug)]
-pub struct SearchPage {
-    /// In order of rank, one for each object.
-    pub hits: Vec<VerifiedHit>,
-    /// The rank to continue after, if there may be more hits.
-    pub next: Option<Rank>,
-    pub coverage: Coverage,
-    /// The custom fields in use, if the query names one that is not among them.
-    pub fields: Option<BTreeSet<String>>,
-}
-
 /// A page of a publisher's log, whose signatures have been checked here.
 pub struct LogPage {
     /// Newest first, each with its number, or 0.
@@ -85,44 +48,9 @@ pub struct LogPage {
 }
 
 impl Overlay {
-    /// Searches every member's records.
-    pub async fn search(&self, search: PageRequest) -> Result<SearchPage, OverlayError> {
-        self.search_for(self.name(), search).await
-    }
-
     /// This member's certified name.
     pub fn name(&self) -> &str {
         &self.name
-    }
-
-    /// Searches the records that `reader` may see. Only a hub can ask for another member.
-    pub async fn search_for(
-        &self,
-        reader: &str,
-        search: PageRequest,
-    ) -> Result<SearchPage, OverlayError> {
-        // The reader is another member if this hub serves it a channel.
-        let release = self.links.get(reader).map_or_else(Release::current, |it| it.release.clone());
-        let mut features = record_feature::ALL.map(str::to_owned).to_vec();
-        features.retain(|name| release.has(name));
-        let request = SearchRequest {
-            query: search.query.to_xml(),
-            order: search.order.clone(),
-            after: search.after.clone(),
-            limit: search.limit,
-            deadline_ms: search.timeout.as_millis() as u64,
-            features,
-        };
-        let (hub, response) = self
-            .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.timeout)
-            .await?;
-        let verifier = self.verifier.clone();
-        let reader = reader.to_owned();
-        let mut page =
-            blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await;
-        // A hub may not have heard of a takedown, or may ignore it.
-        page.hits.retain(|hit| self.bulletins.takedown(&hit.signed.record.key()).is_none());
-        Ok(page)
     }
 
     /// The latest records of a member, or of one of its objects, newest first.
@@ -238,7 +166,7 @@ impl Overlay {
     }
 
     /// Like [`Self::query`], but on a hub in the name of `reader`.
-    async fn query_for<T: HasCoverage>(
+    pub(super) async fn query_for<T: HasCoverage>(
         &self,
         reader: &str,
         function: Function,
@@ -273,6 +201,9 @@ impl Overlay {
                 return Err(OverlayError::NoHub("those that are lack the feature `mail`".into()));
             }
         }
+        if function == Function::AX_QUERY {
+            hubs.sort_by_key(|hub| !hub.release.has(feature::PLAIN_SEARCH));
+        }
         let mut untried = hubs.into_iter();
         let mut in_flight = FuturesUnordered::new();
         let mut best = Err(OverlayError::NoHub("the last link has just ended".into()));
@@ -303,86 +234,15 @@ impl Overlay {
     }
 }
 
-fn verify_record(verifier: &Verifier, hub: &str, sealed: SealedRecord) -> Option<SignedRecord> {
+pub(super) fn verify_record(
+    verifier: &Verifier,
+    hub: &str,
+    sealed: SealedRecord,
+) -> Option<SignedRecord> {
     let verified = verifier.verify(sealed);
     verified
         .inspect_err(
             |error| tracing::warn!(member = %hub, %error, "a hub has sent an invalid record"),
         )
         .ok()
-}
-
-/// Keeps the hits that their publishers signed and that do match. A hub that returned any other
-/// counts as silent.
-fn check_page(
-    verifier: &Verifier,
-    reader: &str,
-    search: &PageRequest,
-    hub: &str,
-    response: SearchResponse,
-) -> SearchPage {
-    let SearchResponse { hits, mut next, mut coverage, fields } = response;
-    let mut newest = HashMap::<_, VerifiedHit>::new();
-    for (info, sealed) in hits.0 {
-        let is_hit = |SignedRecord { record, .. }: &SignedRecord| {
-            !record.withdrawn && record.is_visible_to(reader) && search.query.matches(record)
-        };
-        let Some(signed) = verify_record(verifier, hub, sealed).filter(is_hit) else {
-            if info.hubs.is_empty() {
-                coverage.silent.insert(hub.to_owned());
-            }
-            coverage.silent.extend(info.hubs);
-            continue;
-        };
-        let key = signed.record.key();
-        if newest.get(&key).is_none_or(|known| known.signed.record.version < signed.record.version)
-        {
-            let rank = rank(&search.query, &search.order, &signed.record);
-            newest.insert(key, VerifiedHit { signed, rank, seeds: info.seeds, hubs: info.hubs });
-        }
-    }
-    let mut hits: Vec<_> = newest.into_values().collect();
-    hits.sort_by(|a, b| a.rank.cmp(&b.rank));
-    // A page that does not advance would be requested forever.
-    if next.is_some() && next <= search.after {
-        coverage.silent.insert(hub.to_owned());
-        next = None;
-    }
-    SearchPage { hits, next, coverage, fields }
-}
-
-#[cfg(test)]
-mod tests {
-    use axep_certs::Role;
-    use axep_core::fixture::{TestNetwork, signed_version};
-    use axep_core::object::Bundle;
-    use axep_proto::messages::HitInfo;
-
-    use super::*;
-
-    #[test]
-    fn a_hit_that_is_altered_or_does_not_match_is_dropped_and_its_hub_distrusted() {
-        let studio = TestNetwork::new().member("studio", Role::Leaf);
-        let query = "title:tide".parse::<Query>().unwrap();
-        let order = Order::Best;
-        let hit = |signed: SignedRecord, hub: &str| {
-            let rank = rank(&query, &order, &signed.record);
-            let hubs = [hub.to_owned()].into();
-            (HitInfo { hubs, ..HitInfo::new(rank) }, signed.sealed)
-        };
-        let mut altered = signed_version(&studio, "tide", 9);
-        altered.sealed.signature = signed_version(&studio, "tide", 1).sealed.signature;
-        let hits = Bundle(vec![
-            hit(altered, "forger"),
-            hit(signed_version(&studio, "tide", 2), "honest"),
-            hit(signed_version(&studio, "tide", 1), "behind"),
-            hit(signed_version(&studio, "ebb", 1), "careless"),
-        ]);
-        let search = PageRequest { query, order, after: None, limit: 9, timeout: Duration::ZERO };
-        let response = SearchResponse { hits, ..SearchResponse::default() };
-        let page =
-            check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", response);
-        assert_eq!(page.hits.iter().map(|hit| hit.signed.record.version).collect::<Vec<_>>(), [2]);
-        assert_eq!(Vec::from_iter(page.coverage.silent), ["careless", "forger"]);
-    }
 }

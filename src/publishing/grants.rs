@@ -3,10 +3,11 @@
 use std::sync::LazyLock;
 
 use axep_core::object::{Grant, Record};
+use axep_core::query::codes::is_territory;
 use iso_currency::{Currency, IntoEnumIterator};
 
 /// What the trade writes for groups of countries, and for Kosovo, beside ISO 3166-1.
-const OTHER_TERRITORIES: [&str; 7] = ["WORLD", "WORLDWIDE", "WW", "EU", "EEA", "ROW", "XK"];
+const OTHER_TERRITORIES: [&str; 7] = ["WORLD", "WORLDWIDE", "WW", "EU", "EEA", "EUROPE", "XK"];
 
 /// What people type in the place of a code, where no spelling leads to it.
 const ALIASES: [(&str, &str); 6] =
@@ -57,8 +58,9 @@ pub fn grant_warnings(last: Option<&Record>, next: &Record) -> Vec<String> {
         if grant.ends_before_it_starts() {
             warnings.push(format!("its grant to {:.40} ends before it starts", grant.action));
         }
-        let territories = grant.territory.iter().filter(|it| it.len() <= 100);
-        warnings.extend(territories.filter_map(|it| remark("territory", it, &TERRITORIES)));
+        let unknown = grant.territory.iter().filter(|it| it.len() <= 100 && !is_territory(it));
+        let unknown = unknown.map(|it| it.trim_start_matches(['-', '!']));
+        warnings.extend(unknown.filter_map(|it| remark("territory", it, &TERRITORIES)));
         let currency = grant.currency.iter().filter(|it| it.len() <= 100);
         warnings.extend(currency.filter_map(|it| remark("currency", it, &CURRENCIES)));
     }

@@ -44,7 +44,7 @@ impl Selection {
 
     /// Without a query, everything matches.
     pub fn matches(&self, record: &Record) -> bool {
-        self.query.as_ref().is_none_or(|(_, query)| query.matches(record))
+        self.query.as_ref().is_none_or(|(_, query)| query.resolved().matches(record))
     }
 }
 

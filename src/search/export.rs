@@ -27,8 +27,12 @@ pub struct Export {
     pub format: ExportFormat,
     /// A query whose hits are exported. Without this and `sources`, this member's records are.
     pub query: Option<String>,
+    /// A plain text whose hits are exported, with `query` as its filter.
+    pub text: Option<String>,
     /// Where to search: by default the network.
     pub sources: Vec<Source>,
+    /// The order of the hits, as in a search.
+    pub sort: Option<String>,
 }
 
 /// What an export holds.
@@ -58,14 +62,14 @@ fn write_error(error: io::Error) -> Error {
 impl SearchService {
     /// Writes an export to a file without a name, and returns that file, ready to be read.
     pub async fn export(&self, export: Export) -> Result<(File, Exported), Error> {
-        let Export { format, query, sources } = export;
+        let Export { format, query, text, sources, sort } = export;
 
         let mut file = tempfile::tempfile_in(&self.scratch).map_err(write_error)?;
         let writer = file.try_clone().and_then(|out| format.writer(out, &self.scratch));
         let report = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };
         let mut output =
             ExportOutput { writer: writer.map_err(write_error)?, seen: SeenSet::default(), report };
-        if query.is_none() && sources.is_empty() {
+        if query.is_none() && text.is_none() && sort.is_none() && sources.is_empty() {
             let mut changes = self.store.changes(Collection::Published).await?;
             let mut next = Some(0);
             while let Some(after) = next {
@@ -75,9 +79,9 @@ impl SearchService {
             }
         } else {
             let all = Search::new(query.as_deref().unwrap_or("*"));
-            let mut search = Search { sources, limit: Some(Search::MAX_LIMIT), ..all };
+            let mut search = Search { text, sources, sort, limit: Some(Search::MAX_LIMIT), ..all };
             loop {
-                let page = self.search(search.clone()).await?;
+                let page = self.find(search.clone()).await?;
                 output.report.complete &= page.complete;
                 output.report.silent_hubs.extend(page.silent_hubs);
                 output = output.add(page.hits.into_iter().map(hit_listing).collect()).await?;

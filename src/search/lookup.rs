@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use axep_core::object::{AxoidPattern, ObjectKey, SignedRecord};
-use axep_core::query::{Order, Query};
+use axep_core::query::Query;
 use axep_store::Collection;
 
 use super::service::SearchService;
@@ -124,14 +124,7 @@ impl SearchService {
         if let Some(member) = from {
             query = query.and(Query::equals("member", member));
         }
-        let search = overlay::PageRequest {
-            query,
-            order: Order::Best,
-            after: None,
-            limit: MAX_CANDIDATES,
-            timeout: self.timeout,
-        };
-        self.overlay.search(search).await
+        self.overlay.search(overlay::PageRequest::new(query, MAX_CANDIDATES, self.timeout)).await
     }
 
     /// All records of an object, newest first, from this node and from the network if that can be

@@ -1,27 +1,23 @@
 //! Searching the network and the node's own collections, and merging their hits.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use axep_core::cbor;
 use axep_core::object::{Denial, ObjectKey};
-use axep_core::object::{Metadata, SignedRecord};
-use axep_core::query::{Order, Query, Rank, XmlQuery};
-use axep_proto::messages::{Coverage, MAX_DEADLINE};
-use axep_store::collection::IndexedCollection;
-use axep_store::{Store, StoreError};
-use data_encoding::HEXLOWER;
+use axep_core::query::Rank;
+use axep_proto::messages::{Coverage, SearchTask};
+use axep_store::Store;
 
-use super::hints::{query_hints, sort_hint};
+use super::counts::Counts;
+use super::hints::{field_hints, result_hints};
 use super::indexes::Indexes;
+use super::plan::{Cursor, Plan};
+use super::sources::SourcePage;
 use super::types::{FoundRecord, Hit, Results, Search, Source};
 use crate::error::Error;
-use crate::overlay;
-use crate::overlay::{Overlay, SearchPage};
-
-const DEFAULT_LIMIT: usize = 50;
+use crate::overlay::Overlay;
 
 /// The limit on pages that are read to fill one result. The first is nearly always enough.
 const MAX_PAGES: usize = 64;
@@ -40,65 +36,140 @@ pub struct SearchService {
     pub indexes: Indexes,
 }
 
-/// The next hits of one source.
-struct SourcePage {
-    source: Source,
-    answer: SearchPage,
-    mapped: HashMap<Rank, Metadata>,
+/// One page of the merged hits of all sources.
+#[derive(Default)]
+pub(super) struct Found {
+    pub records: Vec<FoundRecord>,
+    pub next: Option<Rank>,
+    pub coverage: Coverage,
+    /// What each source has counted.
+    pub counts: Vec<Counts>,
+    pub hints: Vec<String>,
+    /// Whether the network was left out, because no hub is linked.
+    pub is_offline: bool,
 }
 
 impl SearchService {
     /// Runs a search. A silent hub makes the result incomplete, and does not fail it.
     pub async fn search(&self, search: Search) -> Result<Results, Error> {
-        let (mut page, mut sources) = self.plan(search)?;
-        let mut no_hub = None;
-        if sources.len() > 1 && sources.contains(&Source::Network) {
-            no_hub = self.overlay.await_hub().await.err();
-            sources.retain(|source| no_hub.is_none() || *source != Source::Network);
+        let highlight = search.highlight;
+        let mut plan = Plan::new(search, self.timeout)?;
+        if plan.total.is_none() || !plan.facets.fields.is_empty() {
+            plan.page.task = SearchTask::CountedHits(plan.facets.clone());
         }
-        let limit = page.limit;
-        let from_the_start = page.after.is_none();
-        let mut hits = Vec::new();
+        let mut found = self.find_hits(&mut plan).await?;
+        let mut suggestion = None;
+        if found.records.is_empty() && plan.page.after.is_none() {
+            if let Some(error) = plan.page.selection.query.unreadable_date() {
+                return Err(error.into());
+            }
+            // Another round would wait for the same silent hubs.
+            if found.coverage.silent.is_empty() {
+                suggestion = self.suggestion(plan.clone()).await.unwrap_or_default();
+            }
+        }
+        let counts = self.counts(&plan, &mut found).await?;
+        Ok(Results { suggestion, ..self.results(&plan, found, counts, highlight).await? })
+    }
+
+    /// The same without counts and suggestions, for work that only goes through the hits.
+    pub async fn find(&self, search: Search) -> Result<Results, Error> {
+        let mut plan = Plan::new(search, self.timeout)?;
+        let found = self.find_hits(&mut plan).await?;
+        self.results(&plan, found, Counts::unknown(), false).await
+    }
+
+    /// Fills one page. It tunes the plan's text, and takes the network from its sources if there is none.
+    pub(super) async fn find_hits(&self, plan: &mut Plan) -> Result<Found, Error> {
+        let mut found = Found::default();
+        if plan.sources.len() > 1
+            && plan.sources.contains(&Source::Network)
+            && let Err(why) = self.overlay.await_hub().await
+        {
+            plan.sources.remove(&Source::Network);
+            found.is_offline = true;
+            found.hints.push(format!("the network was not searched: {why}"));
+        }
+        let mut exact_word_hits = self.tune(plan, &mut found.coverage).await?;
+        let mut page = plan.page.clone();
         let mut listed = HashSet::new();
-        let mut coverage = Coverage::default();
-        let mut hints = None;
-        for _ in 0..MAX_PAGES {
-            page.limit = limit - hits.len();
-            let mut pages = Vec::new();
-            for source in &sources {
-                pages.push(self.next_page(*source, &page).await?);
+        for number in 0..MAX_PAGES {
+            page.limit = plan.page.limit - found.records.len();
+            let mut pages = self.ask_all(&plan.sources, &page).await?;
+            if number == 0 {
+                found
+                    .hints
+                    .extend(field_hints(&page.selection.query, pages.iter().map(|it| &it.answer)));
+                found.counts.extend(pages.iter_mut().map(|it| Counts::of_page(&mut it.answer)));
+                page.task = SearchTask::Hits;
             }
-            hints.get_or_insert_with(|| {
-                query_hints(&page.query, pages.iter().map(|page| &page.answer))
-            });
             for SourcePage { answer, .. } in &mut pages {
-                coverage.answered.append(&mut answer.coverage.answered);
-                coverage.skipped.append(&mut answer.coverage.skipped);
-                coverage.silent.append(&mut answer.coverage.silent);
+                found.coverage.merge(std::mem::take(&mut answer.coverage));
             }
-            let (found, next) = merge(pages, page.limit);
-            hits.extend(found.into_iter().filter(|found| listed.insert(found.signed.record.key())));
+            if let Some(text) = &page.selection.text
+                && exact_word_hits.is_none()
+                && !found.coverage.outdated.is_empty()
+            {
+                exact_word_hits =
+                    Some(self.exact_word_hits(&page, text, &mut found.coverage).await?);
+            }
+            pages.extend(exact_word_hits.iter().map(|hits| hits.page(&page)));
+            let (records, next) = merge(pages, page.limit);
+            found
+                .records
+                .extend(records.into_iter().filter(|it| listed.insert(it.signed.record.key())));
             page.after = next;
-            if page.after.is_none() || hits.len() >= limit {
+            if page.after.is_none() || found.records.len() >= plan.page.limit {
                 break;
             }
         }
-        let mut hints = hints.unwrap_or_default();
-        if from_the_start && let Some(first) = hits.first() {
-            hints.extend(sort_hint(&page.order, first));
-        }
-        hints.extend(no_hub.iter().map(|why| format!("the network was not searched: {why}")));
-        let mut hits = Vec::from_iter(hits.into_iter().map(Hit::new));
+        Ok(Found { next: page.after, ..found })
+    }
+
+    async fn results(
+        &self,
+        plan: &Plan,
+        mut found: Found,
+        counts: Counts,
+        highlight: bool,
+    ) -> Result<Results, Error> {
+        let selection = &plan.page.selection;
+        found.hints.extend(result_hints(&plan.page, &found));
+        let Coverage { answered, skipped, mut silent, outdated, absent } = found.coverage;
+        silent.extend(absent.iter().cloned());
+        let needs_this_release = selection.text.is_some() || selection.query.compares_by_meaning();
+        let complete =
+            silent.is_empty() && !found.is_offline && (outdated.is_empty() || !needs_this_release);
+        let exact_counts = complete && !counts.is_bound;
+        let hit = |record: FoundRecord| {
+            let shown = highlight.then(|| record.shown());
+            let mut hit = Hit::new(record);
+            if let Some(shown) = shown {
+                hit.matched_words.extend(selection.matching_words(&shown));
+                hit.matched_grants = selection.query.matching_grants(&shown);
+            }
+            hit
+        };
+        let mut hits = Vec::from_iter(found.records.into_iter().map(hit));
         self.mark_withdrawn(&mut hits).await?;
+        let tuning = selection.text.as_ref().map(|text| text.tuning());
         Ok(Results {
             hits,
-            complete: coverage.silent.is_empty() && no_hub.is_none(),
-            truncated: page.after.is_some(),
-            silent_hubs: coverage.silent.into_iter().collect(),
-            skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
-            answered_hubs: coverage.answered.into_iter().collect(),
-            hints,
-            next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
+            complete,
+            truncated: found.next.is_some(),
+            silent_hubs: silent.into_iter().collect(),
+            skipped_hubs: skipped.into_iter().collect(),
+            answered_hubs: answered.into_iter().collect(),
+            hints: found.hints,
+            next: found
+                .next
+                .map(|rank| Cursor { rank, tuning, total: (counts.total, exact_counts) }.encode()),
+            total: counts.total,
+            exact_counts,
+            facets: counts.facets(&plan.facets),
+            suggestion: None,
+            absent_hubs: absent.into_iter().collect(),
+            outdated_hubs: outdated.into_iter().collect(),
         })
     }
 
@@ -116,88 +187,6 @@ impl SearchService {
             }
         }
         Ok(())
-    }
-
-    fn plan(&self, search: Search) -> Result<(overlay::PageRequest, BTreeSet<Source>), Error> {
-        let XmlQuery { query, network, library } = match (search.query, search.xml) {
-            (Some(text), None) => XmlQuery { query: text.parse()?, network: true, library: false },
-            (None, Some(xml)) => XmlQuery::parse(&xml)?,
-            _ => return Err(Error::usage("give the query either as text or as XML")),
-        };
-        let mut sources = BTreeSet::from_iter(search.sources);
-        if sources.is_empty() {
-            sources.extend(network.then_some(Source::Network));
-            sources.extend(library.then_some(Source::Library));
-        }
-        let limit = search.limit.unwrap_or(DEFAULT_LIMIT);
-        if !(1..=Search::MAX_LIMIT).contains(&limit) {
-            return Err(Error::usage(format!(
-                "ask for 1 to {} hits, and page with `after`",
-                Search::MAX_LIMIT
-            )));
-        }
-        let cursor = |text: String| {
-            let rank =
-                HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| cbor::decode(&bytes).ok());
-            rank.ok_or_else(|| Error::usage("`after` has to be the `next` of earlier results"))
-        };
-        let timeout = search.timeout_ms.map_or(self.timeout, Duration::from_millis);
-        let plan = overlay::PageRequest {
-            query,
-            order: search
-                .sort
-                .map_or(Ok(Order::Best), |sort| sort.parse())
-                .map_err(Error::usage)?,
-            after: search.after.map(cursor).transpose()?,
-            limit,
-            timeout: timeout.min(MAX_DEADLINE),
-        };
-        Ok((plan, sources))
-    }
-
-    async fn next_page(
-        &self,
-        source: Source,
-        search: &overlay::PageRequest,
-    ) -> Result<SourcePage, Error> {
-        let mut query = search.query.clone();
-        let index: &IndexedCollection = match source {
-            Source::Network => {
-                let answer = self.overlay.search(search.clone()).await?;
-                return Ok(SourcePage { source, answer, mapped: HashMap::new() });
-            }
-            Source::Published => &self.indexes.published,
-            Source::Inbox => &self.indexes.inbox,
-            Source::Library => &self.indexes.library,
-        };
-        let on_hub =
-            if source == Source::Published { self.overlay.refresh_index().await } else { None };
-        match on_hub {
-            // On a hub, the published collection holds its leaves' records too.
-            Some(refreshed) => {
-                query = refreshed.map(|()| query.and(Query::equals("member", &self.member)))?
-            }
-            None => drop(index.catch_up(false).await?),
-        }
-        let order = search.order.clone();
-        let after = search.after.clone();
-        let deadline = Instant::now() + MAX_DEADLINE;
-        let found = index.search(&self.member, query, order, after, search.limit, deadline).await?;
-        let hit = |(rank, sealed): (Rank, axep_core::object::SealedRecord)| {
-            let signed = SignedRecord {
-                record: sealed.decode_unverified().map_err(StoreError::damaged)?,
-                sealed,
-            };
-            Ok(overlay::VerifiedHit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
-        };
-        let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
-        let answer = SearchPage {
-            hits,
-            next: found.next,
-            coverage: Coverage::default(),
-            fields: Some(index.field_names().await?),
-        };
-        Ok(SourcePage { source, answer, mapped: found.mapped })
     }
 }
 

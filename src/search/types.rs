@@ -1,6 +1,6 @@
 //! A search request and its results.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, format_rfc3339};
 use axep_proto::messages::MAX_PAGE_HITS;
@@ -26,7 +26,7 @@ pub enum Source {
     Library,
 }
 
-/// A search. Give either `query` or `xml`.
+/// A search. Give `query` or `xml`, or `text`, or `text` and one of those as its filter.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -35,6 +35,8 @@ pub struct Search {
     pub query: Option<String>,
     /// The query as AXMEDIS XML.
     pub xml: Option<String>,
+    /// Any text, for a plain search that forgives word forms and typing errors.
+    pub text: Option<String>,
     /// Where to search: by default where the XML says, or else the network.
     pub sources: Vec<Source>,
     /// A field to sort by, with `-` before it for descending order. By default best matches come
@@ -46,6 +48,12 @@ pub struct Search {
     pub after: Option<String>,
     /// How long to wait for a hub that is silent. By default `search.timeout` holds.
     pub timeout_ms: Option<u64>,
+    /// Up to 16 fields whose most frequent values among all hits are wanted.
+    pub facets: Vec<String>,
+    /// The number of values for each: 20 by default, and at most 200.
+    pub facet_limit: Option<usize>,
+    /// Whether each hit is to say which of its words and grants have matched.
+    pub highlight: bool,
 }
 
 impl Search {
@@ -55,6 +63,11 @@ impl Search {
     /// A search of the network for a query in text.
     pub fn new(query: &str) -> Self {
         Self { query: Some(query.to_owned()), ..Self::default() }
+    }
+
+    /// A plain search of the network.
+    pub fn plain(text: &str) -> Self {
+        Self { text: Some(text.to_owned()), ..Self::default() }
     }
 }
 
@@ -115,6 +128,12 @@ pub struct Hit {
     pub hubs: Vec<String>,
     /// Which of the sources that were searched have it.
     pub found_in: Vec<Source>,
+    /// With `highlight`: the words that have matched, as its metadata spells them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub matched_words: Vec<String>,
+    /// With `highlight`: the positions in `grants`, from 0, of those that the query asks for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub matched_grants: Vec<usize>,
 }
 
 impl Hit {
@@ -151,6 +170,8 @@ impl Hit {
             hubs: hubs.into_iter().collect(),
             found_in,
             publisher: member,
+            matched_words: Vec::new(),
+            matched_grants: Vec::new(),
         }
     }
 }
@@ -175,6 +196,36 @@ pub struct Results {
     pub hints: Vec<String>,
     /// The `after` for the next hits, if there are more.
     pub next: Option<String>,
+    /// The number of all hits, on this page or not.
+    #[serde(default)]
+    pub total: u64,
+    /// Whether `total` and the facets' counts are exact. Otherwise they are lower bounds.
+    #[serde(default)]
+    pub exact_counts: bool,
+    /// For each field that was asked for, its most frequent values among all hits.
+    #[serde(default)]
+    pub facets: BTreeMap<String, Vec<FacetValue>>,
+    /// If there is no hit: the text, or else the query, in a spelling that has some.
+    #[serde(default)]
+    pub suggestion: Option<String>,
+    /// Those of the silent hubs that have been away for longer than a lease.
+    #[serde(default)]
+    pub absent_hubs: Vec<String>,
+    /// Hubs of an older release, on which only values that are written as in the query are found.
+    #[serde(default)]
+    pub outdated_hubs: Vec<String>,
+}
+
+/// One value of a field, and how many hits have it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct FacetValue {
+    /// The value. Dates are grouped by decade, and languages by their code.
+    pub value: String,
+    /// The number of hits.
+    pub count: u64,
+    /// The condition that finds these hits, to be joined with the query by `AND`.
+    pub query: Option<String>,
 }
 
 /// A record with where it was found.
@@ -202,6 +253,12 @@ impl FoundRecord {
         }
     }
 
+    /// The record with the metadata that is shown and searched.
+    pub fn shown(&self) -> Record {
+        let record = self.signed.record.clone();
+        Record { metadata: self.mapped.clone().unwrap_or(record.metadata), ..record }
+    }
+
     /// Whether this is shown rather than `other`. The newer version wins, and then the mapped one.
     pub fn outranks(&self, other: &Self) -> bool {
         let priority = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
@@ -219,5 +276,6 @@ impl FoundRecord {
         }
         self.found_in.append(&mut other.found_in);
         self.found_in.sort();
+        self.found_in.dedup();
     }
 }

@@ -25,7 +25,7 @@ const ASSETS: &[(&str, &str)] = assets! {
     "pages/mappings.js" "pages/members.js" "pages/network.js" "pages/news.js" "pages/object.js"
     "pages/operators.js" "pages/publish.js" "pages/rules.js" "pages/search.js" "pages/settings.js"
     "pages/sign-in.js" "pages/tracker.js" "pages/transfers.js"
-    "search/form.js" "search/sidebar.js" "search/tree.js"
+    "search/editors.js" "search/form.js" "search/outcome.js" "search/sidebar.js" "search/tree.js"
 };
 
 /// The routes that serve the web UI's files.

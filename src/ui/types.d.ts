@@ -24,23 +24,25 @@ interface Condition { kind: "test"; field: string | null; operator: string; valu
 interface Group { kind: "and" | "or" | "not" | "grant"; parts: Tree[] }
 type Tree = Condition | Group;
 interface Conversion { query: string; tree: Tree }
-interface SavedQuery { name: string; query: string }
+type ShownSearch = { query: string; text?: string | null; sources?: string[]; sort?: string | null };
+type SavedQuery = ShownSearch & { name: string };
 interface Facets {
   counted: number; truncated: boolean;
   facets: { field: string; values: { value: string; hits: number; query: string }[] }[];
 }
 
-interface Grant { action: string; price?: string; currency?: string; territory?: string[]; from?: string; until?: string }
+interface Grant { action: string; price?: string; currency?: string; territory?: string[]; from?: string; until?: string; exclusive?: boolean }
 interface Hit {
   axoid: string; version: number; publisher: string; published: string; filename: string | null;
   size: number | null; info_hash: string | null; open: boolean; to: string[]; metadata: Metadata;
   grants: Grant[]; sources: string[]; hubs: string[]; found_in: string[];
   licensed?: boolean; not_before?: string; expires?: string; distributors?: string[]; shared?: boolean;
-  withdrawn?: boolean; taken_down?: boolean;
+  withdrawn?: boolean; taken_down?: boolean; matched_words?: string[]; matched_grants?: number[];
 }
 interface Results {
   hits: Hit[]; complete: boolean; truncated: boolean; silent_hubs: string[]; answered_hubs: string[];
   skipped_hubs: string[]; hints: string[]; next: string | null;
+  total: number; exact_counts: boolean; suggestion: string | null; absent_hubs: string[];
 }
 interface Details extends Hit {
   withdrawn: boolean; needs_licence: boolean; path: string | null; pinned: boolean; warning?: string;

@@ -132,6 +132,33 @@ class MixedNetwork(unittest.TestCase):
         studio.stop()
         self.assertEqual(list(fetch(hub, 2)["sources"]), ["old"])
 
+    def test_searches_across_hubs_that_fold_and_compare_differently(self):
+        new_hub = self.sandbox.found(NEW, "new-hub", "links.hubs=1", "links.replicas=0")
+        old_hub = self.join_only(new_hub, "old-hub", "hub", new_hub, OLD)
+        new_at_old = self.join_only(old_hub, "new-at-old", "consumer", new_hub, NEW)
+        old_at_new = self.join_only(new_hub, "old-at-new", "consumer", new_hub, OLD)
+        fields = ["--set=title=Die „Straße“", "--set=language=ger", "--set=date=500 BC"]
+        on_new, on_old = (hub.run("publish", *fields)["axoid"] for hub in [new_hub, old_hub])
+
+        for node in [new_hub, old_hub, new_at_old, old_at_new]:
+            for query in ["straße", "title='die „straße“ '", "language:*"]:
+                node.wait_for_hits(query, {on_new: 1, on_old: 1})
+        # An old node gets no hit that it would blame the hub for.
+        old_at_new.wait_for_hits("language=de OR strasse", {})
+        new_hub.wait_for_hits("date=500", {})
+        new_hub.wait_for_hits("STRASSE", {on_new: 1})
+
+        def search(node, *arguments):
+            status, found = node.attempt("search", *arguments)
+            return status, {hit["axoid"] for hit in found["hits"]}, found["outdated_hubs"]
+
+        self.assertEqual(search(new_hub, "language=de"), (3, {on_new}, ["old-hub"]))
+        self.assertEqual(search(new_hub, "--text=strase"), (3, {on_new}, ["old-hub"]))
+        for node in [new_hub, new_at_old]:
+            self.assertEqual(search(node, "--text=Straße"), (3, {on_new, on_old}, ["old-hub"]))
+            counted = node.run("search", "straße", "--limit=1", "--facet=language")
+            self.assertEqual((counted["total"], counted["facets"]["language"][0]["count"]), (2, 2))
+
     def route_between(self, hubs, word, publishers):
         """Every hub finds each new record, and skips all hubs for a word that none has."""
         records = {hub.run("publish", f"--set=title={word}")["axoid"]: 1 for hub in publishers}

@@ -36,6 +36,11 @@ fn in_chromium_one_member_publishes_and_another_searches_downloads_and_trades() 
     let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     let rows = "title,creator,date\nEbb,Turner,1801\nFlood,Turner,1840\nMist,Klee,1920\n";
     hub.json(&["import", &sandbox.write("works.csv", rows)]);
+    let reels = String::from_iter((1..120).map(|reel| format!("Reels {reel},filler\n")));
+    let reels = format!("title,subject\n{reels}");
+    let grants = ["--grant=show,territory=US", "--grant=play,territory=EU,until=2020"];
+    hub.publish(&[&["--set=title=Reels", "--set=subject=filler"], &grants[..]].concat());
+    hub.json(&["import", &sandbox.write("reels.csv", reels)]);
     // One grey pixel.
     let gif =
         b"GIF89a\x01\0\x01\0\x80\0\0\x80\x80\x80\0\0\0,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";

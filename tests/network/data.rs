@@ -13,10 +13,14 @@ pub fn data(name: &str) -> Vec<u8> {
     fs::read(dir.join(name)).unwrap()
 }
 
-pub fn tate() -> Vec<u8> {
+pub fn gunzipped(name: &str) -> Vec<u8> {
     let mut table = Vec::new();
-    flate2::read::GzDecoder::new(&data("tate.csv.gz")[..]).read_to_end(&mut table).unwrap();
+    flate2::read::GzDecoder::new(&data(name)[..]).read_to_end(&mut table).unwrap();
     table
+}
+
+pub fn tate() -> Vec<u8> {
+    gunzipped("tate.csv.gz")
 }
 
 /// Queries on that table, each with its number of `hits` and the `sha256` of their identifiers.

@@ -14,9 +14,14 @@ pub fn log_key(member: &str, log: u64) -> u64 {
     u64::from(publisher_tag(member)) << 32 | own >> 32
 }
 
+/// Identifies a publisher in counts. Its upper half is the [`publisher_tag`].
+pub fn publisher_id(member: &str) -> u64 {
+    Digest::of(member.as_bytes()).short()
+}
+
 /// Identifies a publisher, with few enough collisions for a hint.
 pub fn publisher_tag(member: &str) -> u32 {
-    publisher_of(Digest::of(member.as_bytes()).short())
+    publisher_of(publisher_id(member))
 }
 
 /// The tag of the publisher whose log has this key.

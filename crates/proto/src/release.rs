@@ -11,12 +11,14 @@ pub mod feature {
     pub const RETRACTIONS: &str = "retractions";
     /// A hub holds other hubs' own logs under a lease.
     pub const REPLICAS: &str = "replicas";
+    /// A hub serves plain searches and counts, and compares values by meaning.
+    pub const PLAIN_SEARCH: &str = "plain-search";
     /// A hub stores a record whose features it lacks, and shows it to nobody.
     pub const OPAQUE_RECORDS: &str = "opaque-records";
 }
 
 /// The features of this release.
-const FEATURES: [&str; 7] = [
+const FEATURES: [&str; 8] = [
     feature::RESTRICTED,
     feature::LICENSED,
     feature::DATES,
@@ -24,6 +26,7 @@ const FEATURES: [&str; 7] = [
     feature::RETRACTIONS,
     feature::REPLICAS,
     feature::OPAQUE_RECORDS,
+    feature::PLAIN_SEARCH,
 ];
 
 /// Limits on what a peer may say of itself.

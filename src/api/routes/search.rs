@@ -1,6 +1,7 @@
 //! Searching, converting queries, and saved queries.
 
-use axep_core::query::{Outline, XmlQuery};
+use axep_core::query::plain::PlainQuery;
+use axep_core::query::{Outline, Query, XmlQuery};
 use axum::extract::Query as Parameters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -30,6 +31,8 @@ struct QueryInput {
     query: Option<String>,
     xml: Option<String>,
     tree: Option<Outline>,
+    /// A plain text, whose exact words are added to the query.
+    text: Option<String>,
 }
 
 /// A query in all three forms.
@@ -50,15 +53,19 @@ async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {
 
 async fn convert(
     _: Reader,
-    Json(QueryInput { query, xml, tree }): Json<QueryInput>,
+    Json(QueryInput { query, xml, tree, text }): Json<QueryInput>,
 ) -> Reply<Conversion> {
     let of_network = |query| XmlQuery { query, network: true, library: false };
-    let read = match (query, xml, tree) {
+    let mut read = match (query, xml, tree) {
         (Some(text), None, None) => of_network(text.parse()?),
         (None, Some(xml), None) => XmlQuery::parse(&xml)?,
         (None, None, Some(tree)) => of_network(tree.to_query()?),
         _ => return Err(Error::usage("give one of query, xml and tree")),
     };
+    if let Some(text) = text.filter(|text| !text.trim().is_empty()) {
+        let words = PlainQuery::new(&text).to_structured();
+        read.query = if read.query == Query::All { words } else { words.and(read.query) };
+    }
     let tree = Outline::of(&read.query);
     Ok(Json(Conversion { query: read.query.to_string(), xml: read.to_xml(), tree }))
 }

@@ -1,16 +1,16 @@
 //! The entry hub's part in a query: it asks the hubs that may match, and merges their responses.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{InfoHash, is_standard_field};
+use axep_core::object::InfoHash;
 use axep_proto::Name;
-use axep_proto::hub::{HistoryMerge, SearchMerge, WhoMerge, publisher_key, swarm_key};
+use axep_proto::hub::{HistoryMerge, WhoMerge, publisher_key, swarm_key};
 use axep_proto::messages::{
     Coverage, HistoryRequest, HistoryResponse, MAX_REQUEST_BYTES, MemberList, Participant,
-    PeersRequest, Refusal, SearchRequest, SearchResponse, is_valid_member, read_request, reply,
+    PeersRequest, Refusal, is_valid_member, read_request, reply,
 };
 use axep_proto::release::Release;
 use axep_proto::routing::{Recipients, RoutedQuery};
@@ -31,17 +31,12 @@ const MAX_SETTLE_TIME: Duration = Duration::from_secs(3);
 /// The most bytes of members in the response to WHO, which then still fits a payload.
 const MAX_PARTICIPANT_BYTES: usize = 15 << 20;
 
-/// How many hits all hubs together are asked for. With many hubs each returns less than a page, and
-/// the requester asks again if one of them had more.
-const HITS_IN_FLIGHT: usize = 16_000;
-const MIN_HITS_PER_HUB: usize = 50;
-
 /// A member's request, before its recipients are known.
 pub(super) struct MemberRequest<'a> {
-    function: Function,
+    pub function: Function,
     pub requester: &'a Name,
     pub body: Bytes,
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 impl Hub {
@@ -65,7 +60,7 @@ impl Hub {
             timeout: self.parts.settings.request_timeout,
         };
         Ok(match function {
-            Function::AX_QUERY => reply(self.gather_hits(incoming).await),
+            Function::AX_QUERY => reply(self.gather_search(incoming).await),
             Function::HISTORY => reply(self.gather_history(incoming).await),
             Function::MAIL => reply(self.gather_mail(incoming).await),
             Function::PEERS => reply(self.gather_peers(incoming).await),
@@ -148,33 +143,6 @@ impl Hub {
                 }
             }
         }
-    }
-
-    async fn gather_hits(&self, incoming: MemberRequest<'_>) -> Result<SearchResponse, Refusal> {
-        let request: SearchRequest = read_request(&incoming.body)?;
-        let (query, limit, timeout) = request.validate()?;
-        let probe = Probe::for_reader(&query, incoming.requester);
-        let (matching_hubs, snapshot) =
-            self.router.with(|router, _| (router.count_matching(&probe), router.snapshot()));
-        let requester = incoming.requester;
-        let hits_per_hub = limit.min((HITS_IN_FLIGHT / matching_hubs.max(1)).max(MIN_HITS_PER_HUB));
-        let body = cbor::encode(&SearchRequest { limit: hits_per_hub, ..request });
-        let mut merge = SearchMerge::new(limit);
-        let mut superseded_by = HashMap::new();
-        let incoming = MemberRequest { timeout, body, ..incoming };
-        let coverage =
-            self.collect_responses(incoming, Recipients::Matching(probe), |hub, page| {
-                merge.add(hub, page, |log, held| {
-                    let superseding = || snapshot.superseding(log, held);
-                    superseded_by.entry((log, held)).or_insert_with(superseding).clone()
-                });
-            });
-        let coverage = coverage.await?;
-        let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
-        let known = (!custom.is_empty()).then(|| self.router.with(|router, _| router.fields()));
-        let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
-        let page = self.drop_retracted(merge.finish(coverage), requester, &snapshot, timeout).await;
-        Ok(SearchResponse { fields, ..page })
     }
 
     async fn gather_history(

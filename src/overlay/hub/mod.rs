@@ -3,6 +3,7 @@
 //! The decisions are made by [`axep_proto::routing`] and [`axep_proto::hub`]. The modules here give
 //! those their input, and carry out their actions on the store, the index and the links.
 
+mod absence;
 mod borrow;
 mod catch_up;
 mod coordinator;
@@ -17,6 +18,7 @@ mod responder;
 mod restricted_hints;
 mod retractions;
 mod router;
+mod search;
 mod service;
 mod tracker;
 mod who;
@@ -31,7 +33,7 @@ use axep_core::frame::Function;
 use axep_core::object::Verifier;
 use axep_core::tasks::Tasks;
 use axep_proto::Name;
-use axep_proto::hub::{Leases, SummaryMaintenance, Tracker};
+use axep_proto::hub::{KnownHubs, Leases, SummaryMaintenance, Tracker};
 use axep_proto::log::Log;
 use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::token_bucket::TokenBucket;
@@ -77,6 +79,8 @@ pub struct Hub {
     router: Arc<RouterDriver>,
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
+    /// It is locked after the router.
+    known_hubs: Mutex<KnownHubs>,
     /// What each member wants hints about.
     watches: Mutex<HashMap<Name, Arc<hints::CompiledInterests>>>,
     restricted_keys: Mutex<restricted_hints::RestrictedKeys>,
@@ -98,6 +102,7 @@ impl Hub {
                 leases.hold(Instant::now(), &publisher.into(), lease, log);
             }
         }
+        let known_hubs = Mutex::new(absence::stored_hubs(&parts.store).await?);
         let (router, requests) = RouterDriver::new(identity, &parts.settings, parts.links.clone());
         let router = Arc::new(router);
         parts.topology.router.get_or_init(|| router.clone());
@@ -109,6 +114,7 @@ impl Hub {
             router,
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
+            known_hubs,
             watches: Mutex::default(),
             restricted_keys: Mutex::default(),
             rates: Mutex::new(LruCache::new(MAX_RATE_LIMITED_MEMBERS)),
@@ -130,6 +136,7 @@ impl Hub {
         tasks.spawn_critical("own interests", hub.clone().watch_own());
         tasks.spawn_critical("hint sender", hub.clone().send_hints());
         tasks.spawn_critical("mail notices", hub.clone().announce_mail());
+        tasks.spawn_critical("known hubs", hub.clone().remember_hubs());
         Ok(hub)
     }
 

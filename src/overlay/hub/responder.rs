@@ -10,15 +10,15 @@ use axep_core::cbor;
 use axep_core::fair_queue::FairQueue;
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, Record};
-use axep_core::query::Rank;
+use axep_core::query::{LegacyQuery, Rank};
 use axep_core::tasks::{cores, lock};
 use axep_net::link::dialable;
 use axep_proto::Name;
 use axep_proto::holding::{Holdings, publisher_tag, retractions_key};
-use axep_proto::hub::MAX_NAMES_PER_HIT;
+use axep_proto::hub::{MAX_NAMES_PER_HIT, pack_tallies};
 use axep_proto::messages::{
-    Coverage, HitInfo, MemberList, PeersRequest, Refusal, SearchRequest, SearchResponse,
-    read_request,
+    Coverage, HitInfo, MemberList, PeersRequest, Refusal, SEARCH_REVISION, SearchRequest,
+    SearchResponse, SearchTask, read_request,
 };
 use axep_proto::release::Release;
 use axep_proto::retractions::RetractionDigest;
@@ -115,25 +115,50 @@ impl Hub {
         body: &[u8],
     ) -> Result<Bytes, Refusal> {
         let request: SearchRequest = read_request(body)?;
-        let (query, limit, timeout) = request.validate()?;
+        let (selection, limit, timeout) = request.validate()?;
         let deadline = Instant::now() + timeout;
         let _permit = timeout_at(deadline.into(), queue.acquire(requester.clone()))
             .await
             .map_err(|_| Refusal::new(Refusal::BUSY, "the search timed out in the queue"))?;
         // The leases may be ahead of the index. The summary, read before the search, never is.
         let indexed = self.router.with(|router, _| router.own.summary().holdings.clone());
-        let SearchRequest { order, after, features, .. } = request;
-        let release = Release::stated(None, features);
-        let found = self.parts.published.search(requester, query, order, after, limit, deadline);
-        let found = found.await.map_err(Refusal::failed)?;
-        // A node would take a hit that it cannot read for a fault of the hub.
-        let hits = found.hits.into_iter().filter_map(|(rank, sealed)| {
-            let record = sealed.decode_unverified().ok()?;
-            let is_readable = release.lacks(&record.requires).is_empty();
-            is_readable.then(|| (self.hit_info(requester, rank, record, &indexed), sealed))
-        });
-        let hits = Bundle(hits.collect());
-        Ok(cbor::encode(&SearchResponse { hits, next: found.next, ..Default::default() }))
+        let published = &self.parts.published;
+        let mut response = SearchResponse { revision: SEARCH_REVISION, ..Default::default() };
+        match (request.task, selection.text.clone()) {
+            (SearchTask::Statistics, Some(text)) => {
+                let tallies = published.statistics(requester, text, deadline).await;
+                response.tallies = pack_tallies(&tallies.map_err(Refusal::failed)?, &indexed);
+            }
+            (SearchTask::Spellings(words), _) => {
+                let spellings = published.spellings(requester, words, deadline).await;
+                response.spellings = spellings.map_err(Refusal::failed)?;
+            }
+            (SearchTask::Facets(facets), _) => {
+                let facets = published.facets(requester, selection, facets, deadline).await;
+                response.facets = facets.map_err(Refusal::failed)?;
+            }
+            (task, _) => {
+                let SearchRequest { order, after, features, revision, .. } = request;
+                let release = Release::stated(None, features);
+                let legacy =
+                    (revision < SEARCH_REVISION).then(|| LegacyQuery::of(&selection.query));
+                let found = published.search(requester, selection, order, after, limit, deadline);
+                let found = found.await.map_err(Refusal::failed)?;
+                // A node would take a hit that it cannot read, or does not expect, for a fault of the hub.
+                let hits = found.hits.into_iter().filter_map(|(rank, sealed)| {
+                    let record = sealed.decode_unverified().ok()?;
+                    let is_expected = release.lacks(&record.requires).is_empty()
+                        && legacy.as_ref().is_none_or(|query| query.matches(&record));
+                    is_expected.then(|| (self.hit_info(requester, rank, record, &indexed), sealed))
+                });
+                response.hits = Bundle(hits.collect());
+                response.next = found.next;
+                if matches!(task, SearchTask::CountedHits(_)) {
+                    response.tallies = pack_tallies(&found.totals, &indexed);
+                }
+            }
+        }
+        Ok(cbor::encode(&response))
     }
 
     fn hit_info(&self, requester: &str, rank: Rank, record: Record, indexed: &Holdings) -> HitInfo {

@@ -9,7 +9,7 @@ use axep_core::cbor::encode;
 use axep_core::fixture::TestNetwork;
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, InfoHash};
-use axep_core::query::{Order, Query};
+use axep_core::query::Query;
 use axep_net::link::direct_http_builder;
 use axep_proto::messages::{
     HistoryRequest, HistoryResponse, MailRequest, PeersRequest, SearchRequest,
@@ -360,12 +360,8 @@ async fn try_functions(
     let log = page.unwrap().reach.log;
     let name = client.shown.as_ref().map(|i| &i.member().name);
     let search = |features: &[&str]| SearchRequest {
-        query: Query::All.to_xml(),
-        order: Order::Best,
-        after: None,
-        limit: 9,
-        deadline_ms: 60_000,
         features: features.iter().map(|name| name.to_string()).collect(),
+        ..SearchRequest::new(Query::All.to_xml(), 9, Duration::from_secs(60))
     };
     let of_last_release = search(&[]);
     let search = search(&[feature::LICENSED, feature::DATES]);

@@ -13,6 +13,9 @@ use axep_proto::messages::{Cursor, HistoryRequest, LogBatch, SearchRequest};
 use bytes::Bytes;
 use ciborium::{Value, cbor};
 
+use axep_core::query::plain::PlainQuery;
+use axep_proto::messages::{FacetRequest, SearchTask};
+
 use super::TestNode;
 use crate::overlay::{BareMember, Interests};
 
@@ -31,12 +34,15 @@ fn search(order: Order) -> Bytes {
         "(title:film OR date<2000) AND NOT grant(price>5) OR size>1".parse().unwrap();
     let after = (order == Order::Best).then(|| Rank::best(1, 1));
     encode(&SearchRequest {
-        query: query.to_xml(),
+        text: after.is_some().then(|| ("films".into(), PlainQuery::new("films").tuning())),
+        task: SearchTask::CountedHits(FacetRequest {
+            fields: vec!["date".into()],
+            limit: 3,
+            ..FacetRequest::default()
+        }),
         order,
         after,
-        limit: 9,
-        deadline_ms: 5000,
-        features: Vec::new(),
+        ..SearchRequest::new(query.to_xml(), 9, Duration::from_secs(5))
     })
 }
 

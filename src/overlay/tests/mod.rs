@@ -9,7 +9,7 @@ use axep_certs::Role;
 use axep_core::cbor;
 use axep_core::fixture::{TestNetwork, signed_version};
 use axep_core::frame::{Frame, Function};
-use axep_core::query::{Order, Query};
+use axep_core::query::Query;
 use axep_net::link::{LinkError, MemberSockets, QuicHandshake, TcpEndpoint};
 use axep_proto::messages::{LeaseTerms, RenewRequest, SearchRequest, SearchResponse};
 use axep_store::collection::IndexedCollection;
@@ -69,14 +69,7 @@ impl TestNode {
 
 impl BareMember {
     async fn search_xml(&mut self, query: String) -> Result<usize, String> {
-        let request = SearchRequest {
-            query,
-            order: Order::Best,
-            after: None,
-            limit: 9,
-            deadline_ms: 5000,
-            features: Vec::new(),
-        };
+        let request = SearchRequest::new(query, 9, Duration::from_secs(5));
         let answer: SearchResponse = self
             .ask(Function::AX_QUERY, cbor::encode(&request))
             .await

@@ -34,7 +34,7 @@ impl SelectionPages {
         }
         let Some(search) = self.search.take() else { return Ok(None) };
         let limit = Some(self.room.min(Search::MAX_LIMIT as u64) as usize);
-        let results = service.search(Search { limit, ..search.clone() }).await?;
+        let results = service.find(Search { limit, ..search.clone() }).await?;
         let step = || RuleStep::new(StepOutcome::Note, SUBJECT);
         let mut remarks = Vec::from_iter(results.hints.iter().map(|hint| step().because(hint)));
         if !results.complete {

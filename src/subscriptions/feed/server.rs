@@ -194,11 +194,9 @@ impl ChannelServer {
         let order = Order::Field { name: "published".to_owned(), descending: true };
 
         let search = overlay::PageRequest {
-            query: query.clone(),
             order,
             after,
-            limit: MAX_HISTORY,
-            timeout: self.overlay.request_timeout(),
+            ..overlay::PageRequest::new(query.clone(), MAX_HISTORY, self.overlay.request_timeout())
         };
         let found = self.overlay.search_for(reader, search).await?;
         let from = found.next.map(|rank| HEXLOWER.encode(&cbor::encode(&rank)));

@@ -60,6 +60,12 @@ export function pageUrl(parts, params = {}) {
 }
 
 /**
+ * Keeps something with this entry of the history, for when Back returns to it.
+ * @param {Props} state @returns {void}
+ */
+export const remember = (state) => history.replaceState({ ...history.state, ...state }, "");
+
+/**
  * Navigates to a page, or reloads the current one.
  * @param {string} [hash] @returns {void}
  */

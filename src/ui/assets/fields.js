@@ -12,10 +12,13 @@ export const AX_INFO =
     " ",
   );
 export const NODE_FIELDS = "member filename size version published axoid".split(" ");
-export const GRANT_FIELDS = "action price currency territory from until".split(" ");
+export const GRANT_FIELDS = "action price currency territory on exclusive from until".split(" ");
+
+/** @type {Record<string, string>} */
+const PLACEHOLDERS = { date: "1990..2004", territory: "IT, FR", on: "2027-03-01", exclusive: "yes" };
 
 const OPERATORS = {
-  MATCH: "has words",
+  WORDS: "has words",
   EQ: "is",
   CONTAINS: "contains",
   STARTWITH: "starts with",
@@ -66,19 +69,31 @@ export function pruned(tree) {
 }
 
 /**
+ * Turns a parsed condition into what a user would type for it after "has words".
+ * @param {Condition} condition @returns {Condition}
+ */
+export function asTyped(condition) {
+  const { operator, value } = condition;
+  const isPhrase = operator === "MATCH" && !/^[\p{L}\p{N}-]+\*?$/u.test(value);
+  if (isPhrase) condition.value = `"${value.replace(/["“”„]/g, "'")}"`;
+  if (operator === "MATCH" || operator === "BETWEEN") condition.operator = "WORDS";
+  return condition;
+}
+
+/**
  * The operator and value inputs of one condition. They write to `test`.
  * @param {Condition} condition @param {string} name @param {() => void} changed @returns {HTMLElement}
  */
 export function conditionEditor(condition, name, changed) {
+  asTyped(condition);
   const oninput = () => {
-    const isRange = operator.value === "MATCH" && /^[\w+.:-]+\.\.[\w+.:-]+$/.test(value.value.trim());
-    condition.operator = isRange ? "BETWEEN" : operator.value;
+    condition.operator = operator.value;
     condition.value = value.value;
     value.disabled = condition.operator === "EXISTS";
     changed();
   };
   const operator = select(OPERATORS, condition.operator, { "aria-label": `${name}: operator`, onchange: oninput });
-  const placeholder = condition.field === "date" && "1990..2004";
+  const placeholder = PLACEHOLDERS[condition.field ?? ""];
   const value = h("input", {
     value: condition.value,
     "aria-label": name,

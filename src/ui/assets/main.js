@@ -1,7 +1,7 @@
 // The entry point: the layout around the pages, and the router that maps a URL fragment to a page.
 
 import { remove, token } from "./api.js";
-import { fill, h, navigate, pageUrl } from "./dom.js";
+import { fill, h, navigate, pageUrl, remember } from "./dom.js";
 import { plural, sentence } from "./format.js";
 import { connect, isProducer, live, may, on } from "./live.js";
 import { collection } from "./pages/collection.js";
@@ -207,9 +207,13 @@ async function show() {
   }
   main.ariaBusy = null;
   /** @type {HTMLElement} */ (main.querySelector("[autofocus]") ?? main).focus({ preventScroll: true });
-  scrollTo(0, 0);
+  scrollTo(0, history.state?.scroll ?? 0);
 }
 
+history.scrollRestoration = "manual";
+// While a page loads, the position is still that of the page before.
+for (const event of ["scrollend", "click"])
+  addEventListener(event, () => main.ariaBusy || remember({ scroll: scrollY }), true);
 addEventListener("hashchange", show);
 addEventListener("keydown", (event) => {
   const isTyping = event.target instanceof Element && event.target.closest("input, textarea, select, dialog");

@@ -3,12 +3,12 @@
 import { post } from "./api.js";
 import { h, navigate } from "./dom.js";
 import { joinWithDots, memberNames } from "./format.js";
-import { priceOf, titleOf } from "./hits.js";
+import { priceOf, territoryOf, titleOf } from "./hits.js";
 import { checkbox, field, select, showDialog, toast } from "./widgets.js";
 
 /** @param {Grant | null} grant @returns {string} */
 export const describeGrant = (grant) =>
-  grant ? joinWithDots([grant.action, priceOf(grant), grant.territory?.join(", ")]) : "";
+  grant ? joinWithDots([grant.action, priceOf(grant), territoryOf(grant), grant.exclusive ? "exclusive" : ""]) : "";
 
 /** @param {Hit} it */
 function grantPicker(it) {

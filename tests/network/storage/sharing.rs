@@ -123,6 +123,7 @@ fn separate_copies_are_linked_after_a_start_and_kills_meanwhile_lose_nothing() {
 
     hub.start();
     wait("each file is there once", || disk_use(&published) < REEL * 105 / 100);
+    viewer.await_hits("*", axoids.len());
     for (axoid, reel) in axoids.iter().zip(&reels) {
         assert!(tree(text(&viewer.json(&["get", axoid])["path"])) == tree(reel));
     }

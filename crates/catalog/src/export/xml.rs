@@ -117,7 +117,8 @@ impl<W: Write + Send> ExportWriter for XmlWriter<W> {
                 let mut values = grant.values(part).iter();
                 values.try_for_each(|value| write!(out, "<{part}>{}</{part}>", Exact(value)))?;
             }
-            writeln!(out, "</grant>")?;
+            let exclusive = if grant.exclusive { "<exclusive>yes</exclusive>" } else { "" };
+            writeln!(out, "{exclusive}</grant>")?;
         }
         record.to.iter().try_for_each(|member| writeln!(out, "<to>{}</to>", Exact(member)))?;
         writeln!(out, "</record>")

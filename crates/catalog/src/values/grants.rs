@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use axep_core::object::Grant;
+use axep_core::object::{Grant, parse_exclusive};
 
 use super::cells::{Cell, Separators, parse_json_list};
+use super::names::grant_parts;
 use super::prices::Price;
 use super::{ParseContext, dates, prices};
 
@@ -102,6 +103,12 @@ impl GrantParts {
                 self.terms.territory.extend(words());
                 return Ok(());
             }
+            "exclusive" => {
+                let unclear =
+                    || format!("{text:?} does not say whether it is exclusive: write yes or no");
+                self.terms.exclusive = parse_exclusive(text).ok_or_else(unclear)?;
+                return Ok(());
+            }
             "price" if is_exact => (&mut self.terms.price, text.to_owned()),
             "price" => {
                 let price = prices::read(text, column, context)?;
@@ -156,12 +163,15 @@ fn parse_lenient(text: &str, origin: CellOrigin<'_>) -> Result<Option<Vec<Grant>
     for piece in text.split(',') {
         match (piece.split_once('='), pairs.last_mut()) {
             (Some((key, value)), _) => pairs.push((key.trim().to_lowercase(), value.to_owned())),
+            (None, Some(_)) if piece.trim().eq_ignore_ascii_case("exclusive") => {
+                pairs.push(("exclusive".into(), "yes".into()));
+            }
             (None, Some((key, value))) if key != "action" => *value = format!("{value},{piece}"),
             (None, Some(_)) => return Ok(None),
             (None, None) => pairs.push(("action".into(), piece.to_owned())),
         }
     }
-    if !pairs.iter().all(|(key, _)| Grant::FIELDS.contains(&key.as_str())) {
+    if !pairs.iter().all(|(key, _)| grant_parts().any(|part| part == key)) {
         return Ok(None);
     }
     let mut parts = GrantParts::default();

@@ -20,7 +20,7 @@ pub enum ColumnRole {
     File,
     /// Whole grants, as `--grant` takes them.
     Grants,
-    /// One of [`Grant::FIELDS`], of the grant with this number.
+    /// One of the [`grant_parts`], of the grant with this number.
     GrantPart(u32, &'static str),
     Axoid,
     Member,
@@ -70,7 +70,7 @@ impl ColumnRole {
             ("file" | "filename" | "file name" | "file_name", _) => Some(Self::File),
             ("grant" | "grants", _) => Some(Self::Grants),
             (other, false) if has_grant_prefix(other) && grant_part(other).is_none() => {
-                let parts = Grant::FIELDS.join(", ");
+                let parts = Vec::from_iter(grant_parts()).join(", ");
                 return Err(format!(
                     "{other:?} is not a part of a grant ({parts}): give it another name"
                 ));
@@ -86,6 +86,11 @@ impl ColumnRole {
     }
 }
 
+/// The parts of a grant that can have a column.
+pub fn grant_parts() -> impl Iterator<Item = &'static str> {
+    Grant::FIELDS.into_iter().chain(["exclusive"])
+}
+
 /// `grant.` or `grant2.`, with anything after it.
 fn has_grant_prefix(name: &str) -> bool {
     let number = name.strip_prefix("grant").and_then(|rest| rest.split_once('.'));
@@ -99,7 +104,7 @@ fn grant_part(name: &str) -> Option<ColumnRole> {
         "" => 1,
         digits => digits.parse().ok()?,
     };
-    Some(ColumnRole::GrantPart(number, Grant::FIELDS.into_iter().find(|known| *known == part)?))
+    Some(ColumnRole::GrantPart(number, grant_parts().find(|known| *known == part)?))
 }
 
 /// Recognises the spellings of standard fields that repositories and people use.

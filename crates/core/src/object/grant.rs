@@ -25,7 +25,7 @@ pub struct Grant {
     /// The price's currency.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub currency: Option<String>,
-    /// Where the offer holds.
+    /// Where the offer holds: countries and regions, of which those with `-` before them are excluded.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub territory: Vec<String>,
     /// When the offer starts.
@@ -34,6 +34,9 @@ pub struct Grant {
     /// When the offer ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<String>,
+    /// Whether the right is offered to one licensee only.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub exclusive: bool,
 }
 
 /// A grant that cannot be read.
@@ -84,6 +87,15 @@ impl Grant {
     }
 }
 
+/// Reads whether a grant is exclusive.
+pub fn parse_exclusive(text: &str) -> Option<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "yes" | "y" | "true" | "1" | "exclusive" => Some(true),
+        "no" | "n" | "false" | "0" | "non-exclusive" | "nonexclusive" => Some(false),
+        _ => None,
+    }
+}
+
 fn is_decimal(text: &str) -> bool {
     text.splitn(2, '.').all(|part| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit()))
 }
@@ -111,6 +123,9 @@ impl FromStr for Grant {
             let (key, value) = match part.split_once('=') {
                 Some((key, value)) => (key.trim().to_ascii_lowercase(), value.trim().to_owned()),
                 None if position == 0 => ("action".to_owned(), part.to_owned()),
+                None if part.eq_ignore_ascii_case("exclusive") => {
+                    ("exclusive".into(), "yes".into())
+                }
                 None => return Err(GrantError(format!("{part:?} is not KEY=VALUE"))),
             };
             if grant.values(&key).iter().any(|earlier| !earlier.is_empty()) {
@@ -122,6 +137,10 @@ impl FromStr for Grant {
                 "currency" => grant.currency = Some(value),
                 "from" => grant.from = Some(value),
                 "until" => grant.until = Some(value),
+                "exclusive" => {
+                    let unclear = || GrantError(format!("exclusive is yes or no, not {value:?}"));
+                    grant.exclusive = parse_exclusive(&value).ok_or_else(unclear)?;
+                }
                 "territory" => {
                     let territories =
                         value.split('|').map(str::trim).filter(|territory| !territory.is_empty());
@@ -143,7 +162,7 @@ impl fmt::Display for Grant {
                 values => write!(f, ",{field}={}", values.join("|"))?,
             }
         }
-        Ok(())
+        f.write_str(if self.exclusive { ",exclusive" } else { "" })
     }
 }
 
@@ -153,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_grant_prints_as_it_was_typed() {
-        let typed = "play,price=0.99,currency=EUR,territory=IT|FR,until=2027-12-31";
+        let typed = "play,price=0.99,currency=EUR,territory=IT|FR,until=2027-12-31,exclusive";
         let grant: Grant = typed.parse().unwrap();
         assert_eq!(grant.territory, ["IT", "FR"]);
         assert_eq!(grant.to_string(), typed);

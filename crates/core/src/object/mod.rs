@@ -16,7 +16,7 @@ pub use access::{Access, Denial};
 pub use axoid::{Axoid, AxoidError, AxoidPattern};
 pub use bundle::Bundle;
 pub use digest::{Digest, Digester, HexError, InfoHash, piece_hash};
-pub use grant::{Grant, GrantError};
+pub use grant::{Grant, GrantError, parse_exclusive};
 pub use manifest::{Manifest, ManifestFile};
 pub(crate) use metadata::is_field_name;
 pub use metadata::{

@@ -108,9 +108,11 @@ pub enum QueryProblem {
     BadField(Excerpt),
     #[error("{0} cannot be compared: give {1}")]
     BadBound(Excerpt, &'static str),
+    #[error("{0} is not a date: give {1}, or find the text with ~")]
+    NotADate(Excerpt, &'static str),
     #[error("{0} is not a range: give the lower end first, as in 1990..2004, or quote the text")]
     BadRange(Excerpt),
-    #[error("a grant has no such field: use one of {}", Grant::FIELDS.join(", "))]
+    #[error("a grant has no such field: use one of {}, on, exclusive", Grant::FIELDS.join(", "))]
     NotAGrantField,
     #[error("a grant cannot hold a grant: put them side by side")]
     NestedGrant,

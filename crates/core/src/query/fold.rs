@@ -1,39 +1,87 @@
-//! Normalises text for comparison (case and accent folding), and splits it into words.
+//! Normalises text for comparison, and splits it into words.
 
+use any_ascii::any_ascii_char;
+use icu_casemap::CaseMapper;
+use icu_properties::props::{
+    Dash, DefaultIgnorableCodePoint, GeneralCategory, QuotationMark, Script,
+};
+use icu_properties::{CodePointMapData, CodePointSetData};
 use unicode_normalization::UnicodeNormalization;
-use unicode_normalization::char::is_combining_mark;
+use unicode_normalization::char::{canonical_combining_class, is_combining_mark};
 
-/// Folds `text`: NFKD without the marks U+0300 to U+036F, in lower case, with single spaces and
-/// none at the ends.
+/// What people type for a quotation mark or an apostrophe, beside Unicode's own quotation marks.
+const LIKE_QUOTES: [char; 9] = ['`', '´', '′', '″', 'ʼ', 'ʻ', 'ʹ', '׳', '״'];
+
+/// The distance from a katakana to the hiragana of the same sound.
+const KANA_OFFSET: u32 = 0x60;
+
+/// Folds `text`, so that spellings which a search should not tell apart become equal.
+///
+/// The result is in NFKD and case-folded, and has single spaces and none at the ends. Accents, vowel
+/// points and invisible characters are gone. Latin letters, digits and dashes are ASCII, and every
+/// quotation mark is an apostrophe.
 pub fn fold(text: &str) -> String {
     if is_normal_ascii(text) {
         return text.to_ascii_lowercase();
     }
+    let quotes = CodePointSetData::new::<QuotationMark>();
+    let is_quote = |c: char| quotes.contains(c) || LIKE_QUOTES.contains(&c);
+    let decomposed = String::from_iter(
+        text.chars().map(|c| if is_quote(c) { '\'' } else { c }).nfkd().filter(|c| !is_ignored(*c)),
+    );
     let mut folded = String::with_capacity(text.len());
-    let mut pending_space = false;
-    let mut push = |c: char| {
-        if c.is_whitespace() {
-            pending_space = !folded.is_empty();
-        } else {
-            if std::mem::take(&mut pending_space) {
-                folded.push(' ');
+    for c in CaseMapper::new().fold_string(&decomposed).chars() {
+        match c {
+            _ if c.is_whitespace() => {
+                folded.extend((!folded.is_empty() && !folded.ends_with(' ')).then_some(' '));
             }
-            folded.push(c);
+            _ if is_quote(c) => folded.push('\''),
+            _ if c.is_ascii() => folded.push(c),
+            _ => push_base_form(c, &mut folded),
         }
-    };
-
-    let unaccented = text.nfkd().filter(|c| !('\u{300}'..='\u{36f}').contains(c));
-    // Σ has two lower-case forms, depending on its position in the word.
-    unaccented.flat_map(char::to_lowercase).for_each(|c| push(if c == 'ς' { 'σ' } else { c }));
+    }
+    folded.truncate(folded.trim_end().len());
     folded
 }
 
+/// Whether people leave a character out when they type. The marks that stay, such as the virama, the
+/// voicing mark of kana and Thai vowels, make another letter.
+fn is_ignored(c: char) -> bool {
+    const TATWEEL: char = '\u{640}';
+    !c.is_ascii()
+        && (matches!(canonical_combining_class(c), 1 | 7 | 10..=36 | 200..)
+            || c == TATWEEL
+            || CodePointSetData::new::<DefaultIgnorableCodePoint>().contains(c))
+}
+
+fn push_base_form(c: char, folded: &mut String) {
+    let category = CodePointMapData::<GeneralCategory>::new().get(c);
+    let is_latin = CodePointMapData::<Script>::new().get(c) == Script::Latin;
+    let ascii = any_ascii_char(c);
+    match c {
+        _ if (is_latin || category == GeneralCategory::DecimalNumber)
+            && !ascii.is_empty()
+            && ascii.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+        {
+            folded.push_str(&ascii.to_ascii_lowercase());
+        }
+        _ if CodePointSetData::new::<Dash>().contains(c) => folded.push('-'),
+        'ァ'..='ヶ' => folded.extend(char::from_u32(u32::from(c) - KANA_OFFSET)),
+        // Arabic and Persian keyboards have different forms of these letters.
+        'ٱ' => folded.push('ا'),
+        'ى' | 'ی' => folded.push('ي'),
+        'ک' => folded.push('ك'),
+        'ة' => folded.push('ه'),
+        _ => folded.push(c),
+    }
+}
+
 /// Whether `text` needs only its case changed, as most catalogue text does.
-fn is_normal_ascii(text: &str) -> bool {
+pub(super) fn is_normal_ascii(text: &str) -> bool {
     let mut last = b' ';
     let is_normal = text.bytes().all(|byte| {
         let before = std::mem::replace(&mut last, byte);
-        byte.is_ascii_graphic() || byte == b' ' && before != b' '
+        byte.is_ascii_graphic() && !matches!(byte, b'"' | b'`') || byte == b' ' && before != b' '
     });
     is_normal && last != b' '
 }
@@ -85,6 +133,26 @@ mod tests {
         assert_eq!(fold(" Paul \t CÉZANNE\u{a0}"), "paul cezanne");
         assert_eq!(fold("ﬁn Ｘ² İ"), "fin x2 i");
         assert_eq!(fold("ΟΔΟΣ"), fold("οδός"));
+    }
+
+    #[test]
+    fn any_script_is_found_as_a_plain_keyboard_types_it() {
+        for (stored, typed) in [
+            ("Die Straße", "DIE STRASSE"),
+            ("Łódź Søren Cœur Đà Nẵng Þór Æon", "lodz soren coeur da nang thor aeon"),
+            ("Işık Yılı", "ISIK YILI"),
+            ("„Der Golem“ – l’été «Ω»", "\"der golem\" - l'ete 'ω'"),
+            ("Hawaiʻi O´Neill", "hawai'i o'neill"),
+            ("Schiff\u{ad}fahrt \u{200e}x", "schifffahrt x"),
+            ("Ёжик", "ежик"),
+            ("שָׁלוֹם", "שלום"),
+            ("أَفْـلَام ١٩٩٨ کتاب", "افلام 1998 كتاب"),
+            ("ゴジラ ｱｷﾗ", "ごじら あきら"),
+        ] {
+            assert_eq!(fold(stored), fold(typed));
+            assert_eq!(fold(&fold(stored)), fold(stored));
+        }
+        assert_ne!(fold("が"), fold("か"));
     }
 
     #[test]

@@ -1,8 +1,10 @@
 //! Splits a text query into parentheses, keywords and complete conditions.
 
+use super::codes::identifier_code;
 use super::error::{QueryError, QueryProblem};
 use super::limits::Budget;
 use super::tree::{Query, QueryOperator};
+use crate::object::{Grant, field_name, is_standard_field};
 
 /// The spellings of the operators, longest first. They include unambiguous ones from other search
 /// tools.
@@ -126,6 +128,10 @@ impl<'a> Lexer<'a> {
             let value = self.bare_value();
             return self.term(Some("axoid"), QueryOperator::Equal, value, start, start).map(Some);
         }
+        if self.is_at_identifier_uri() {
+            let value = self.bare_value();
+            return self.term(None, QueryOperator::Match, value, start, start).map(Some);
+        }
         if let Some(text) = self.quoted()? {
             return match self.operator() {
                 Some(operator) => self.condition(&text, operator, start).map(Some),
@@ -133,6 +139,9 @@ impl<'a> Lexer<'a> {
             };
         }
         let word = self.bare_name();
+        if let Some(token) = self.word_before_colon(word, start) {
+            return Ok(Some(token));
+        }
         let foreign = |instead| Err(QueryProblem::ForeignOperator(word.into(), instead));
         let token = match (word.to_ascii_lowercase().as_str(), self.operator()) {
             ("", _) => Err(QueryProblem::MissingField),
@@ -157,6 +166,43 @@ impl<'a> Lexer<'a> {
             },
         };
         token.map(Some).map_err(|problem| self.error(start, problem))
+    }
+
+    /// Whether an identifier such as `urn:isbn:…` or `https://doi.org/…` comes next.
+    fn is_at_identifier_uri(&self) -> bool {
+        let next = self.rest().split(|c| self.ends_word(c)).next().unwrap_or_default();
+        ["urn:", "http://", "https://"].iter().any(|scheme| next.starts_with(scheme))
+            && identifier_code(&next.to_lowercase()).is_some()
+    }
+
+    /// Reads on after the first word of `Tide: a story`. A custom field may have that name on some hub, so
+    /// the term holds for that condition as well as for the two words.
+    fn word_before_colon(&mut self, word: &str, start: usize) -> Option<Token> {
+        let after = self.rest().trim_start().strip_prefix(':')?;
+        let name = field_name(word);
+        if !after.chars().next().is_none_or(char::is_whitespace)
+            || self.grant_depth > 0
+            || !word.starts_with(char::is_alphanumeric)
+            || is_standard_field(&name)
+            || Grant::FIELDS.contains(&&*name)
+        {
+            return None;
+        }
+        let bare = |word: &str| Query::condition(None, QueryOperator::Match, word, false).ok();
+        let first = bare(word)?;
+        let after_colon = self.text.len() - after.len();
+        self.offset = after_colon;
+        Some(Token::Term(match self.condition(word, QueryOperator::Match, start) {
+            Ok(Token::Term(Query::Condition(it))) if it.operator == QueryOperator::Match => {
+                let both = Query::all_of([first].into_iter().chain(bare(&it.value)));
+                Query::any_of([Query::Condition(it), both])
+            }
+            Ok(token) => return Some(token),
+            Err(_) => {
+                self.offset = after_colon;
+                first
+            }
+        }))
     }
 
     fn open_grant(&mut self) -> Result<Token, QueryProblem> {
@@ -204,16 +250,10 @@ impl<'a> Lexer<'a> {
                 QueryProblem::ForeignOperator("|".into(), "two conditions with OR"),
             ));
         }
-        let (operator, value) = match value.split_once("..") {
-            _ if !is_match => (operator, value),
-            Some((low, "")) if !low.is_empty() => (QueryOperator::AtLeast, low),
-            Some(("", high)) if !high.is_empty() => (QueryOperator::AtMost, high),
-            Some(_) => (QueryOperator::Between, value),
-            None if value == "*" => (QueryOperator::Exists, ""),
-            None if has_inner_star(value) => {
-                return Err(self.error(offset, QueryProblem::InnerStar));
-            }
-            None => (operator, value),
+        let (operator, value) = if is_match {
+            unquoted_match(value).map_err(|problem| self.error(offset, problem))?
+        } else {
+            (operator, value)
         };
         self.term(Some(field), operator, value, start, offset)
     }
@@ -289,6 +329,18 @@ impl<'a> Lexer<'a> {
         // A single quote without a partner is an apostrophe, as in 'tis.
         if single { Ok(None) } else { Err(self.error(self.offset, QueryProblem::UnclosedQuote)) }
     }
+}
+
+/// What `field:value` means if the value is not in quotes.
+pub(super) fn unquoted_match(value: &str) -> Result<(QueryOperator, &str), QueryProblem> {
+    Ok(match value.split_once("..") {
+        Some((low, "")) if !low.is_empty() => (QueryOperator::AtLeast, low),
+        Some(("", high)) if !high.is_empty() => (QueryOperator::AtMost, high),
+        Some(_) => (QueryOperator::Between, value),
+        None if value == "*" => (QueryOperator::Exists, ""),
+        None if has_inner_star(value) => return Err(QueryProblem::InnerStar),
+        None => (QueryOperator::Match, value),
+    })
 }
 
 fn operator_at(text: &str) -> Option<(&'static str, QueryOperator)> {

@@ -1,12 +1,13 @@
 //! The reference matcher: what a query means, one record at a time.
 
-use std::ops::Bound::{Excluded, Included, Unbounded};
-
-use super::error::QueryProblem;
+use super::codes::{CodeCheck, grant_code, value_codes};
 use super::fold::{fold, words};
 use super::scalar::{ScalarRange, ValueKind};
-use super::tree::{Query, QueryOperator};
-use crate::object::{AxoidPattern, Grant, Record};
+use super::tree::Query;
+use crate::object::{Grant, Record};
+
+/// The function that normalises a record's values.
+pub(super) type Folding = fn(&str) -> String;
 
 /// A check on one field. It holds if any value of the field passes.
 #[derive(Clone, Debug, PartialEq)]
@@ -39,130 +40,59 @@ pub enum Check {
     StartsWith(String),
     /// The value, parsed as this kind, lies in the range.
     Within(ValueKind, ScalarRange),
+    /// The codes of all the field's values together pass this.
+    Code(CodeCheck),
 }
 
 impl Query {
     /// Whether `record` is a hit.
     pub fn matches(&self, record: &Record) -> bool {
-        self.holds(record, None)
+        self.holds(record, None, fold)
     }
 
-    fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
+    pub(super) fn holds(&self, record: &Record, grant: Option<&Grant>, fold: Folding) -> bool {
+        let holds = |query: &Self| query.holds(record, grant, fold);
         match self {
             Self::All => true,
             Self::Condition(condition) => {
-                condition.checks().iter().any(|field_check| field_check.holds(record, grant))
+                condition.checks().iter().any(|one| one.holds(record, grant, fold))
             }
-            Self::Not(inner) => !inner.holds(record, grant),
-            Self::And(parts) => parts.iter().all(|part| part.holds(record, grant)),
-            Self::Or(parts) => parts.iter().any(|part| part.holds(record, grant)),
-            Self::Grant(inner) => record.grants.iter().any(|one| inner.holds(record, Some(one))),
+            Self::Not(inner) => !holds(inner),
+            Self::And(parts) => parts.iter().all(holds),
+            Self::Or(parts) => parts.iter().any(holds),
+            Self::Grant(inner) => {
+                record.grants.iter().any(|one| inner.holds(record, Some(one), fold))
+            }
         }
     }
 }
 
 impl FieldCheck {
-    pub(super) fn new(
-        field: &str,
-        in_grant: bool,
-        operator: QueryOperator,
-        value: &str,
-    ) -> Result<Self, QueryProblem> {
-        let check = match axoid_check(field, operator, value) {
-            Some(check) => check,
-            None => Check::new(field, ValueKind::of(field, in_grant), operator, value)?,
+    pub(super) fn holds(&self, record: &Record, grant: Option<&Grant>, fold: Folding) -> bool {
+        let Self { field, in_grant, check } = self;
+        let any = |values: &[String]| values.iter().any(|value| check.accepts(&fold(value)));
+        let of_grant = |grant: &Grant| match check {
+            Check::Code(check) => check.accepts(&[grant_code(grant, field)]),
+            _ => any(grant.values(field)),
         };
-        Ok(Self { field: field.to_owned(), in_grant, check })
-    }
-
-    pub(super) fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
-        let any = |values: &[String]| values.iter().any(|value| self.check.accepts(&fold(value)));
-        match grant {
-            _ if !self.in_grant => any(&record.values(&self.field)),
-            Some(grant) => any(grant.values(&self.field)),
-            None => record.grants.iter().any(|grant| any(grant.values(&self.field))),
+        match (check, grant) {
+            (_, Some(grant)) if *in_grant => of_grant(grant),
+            _ if *in_grant => record.grants.iter().any(of_grant),
+            (Check::Code(check), _) => {
+                let values = record.metadata.get(field).iter();
+                check.accepts(&Vec::from_iter(values.flat_map(|it| value_codes(field, &fold(it)))))
+            }
+            _ => any(&record.values(field)),
         }
-    }
-}
-
-/// A bare UUID, or its start, is accepted wherever an AXOID is.
-fn axoid_check(field: &str, operator: QueryOperator, value: &str) -> Option<Check> {
-    if field != "axoid" {
-        return None;
-    }
-    match (operator, value.parse().ok()?) {
-        (
-            QueryOperator::Equal | QueryOperator::StartsWith | QueryOperator::Match,
-            AxoidPattern::Whole(axoid),
-        ) => Some(Check::Equals(axoid.to_string())),
-        (QueryOperator::Equal | QueryOperator::StartsWith, AxoidPattern::Prefix(prefix)) => {
-            Some(Check::StartsWith(prefix))
-        }
-        _ => None,
     }
 }
 
 impl Check {
-    fn new(
-        field: &str,
-        kind: ValueKind,
-        operator: QueryOperator,
-        value: &str,
-    ) -> Result<Self, QueryProblem> {
-        let folded = fold(value);
-        let text = folded.as_str();
-        let within = |low, high| kind.span(low, high).map(|span| Self::Within(kind, span));
-        let compare = |low, high| {
-            within(low, high).ok_or_else(|| QueryProblem::BadBound(value.into(), kind.example()))
-        };
-        let equal_range = || match kind {
-            ValueKind::Open => None,
-            ValueKind::Date | ValueKind::Number => within(Included(text), Included(text)),
-        };
-        match operator {
-            QueryOperator::Exists => Ok(Self::Exists),
-            _ if text.is_empty() => Err(QueryProblem::MissingValue),
-            QueryOperator::Match => {
-                // A word search would not find a day in a timestamp, where "20" runs into "T06".
-                if field == "published"
-                    && let Some(period) = equal_range()
-                {
-                    return Ok(period);
-                }
-                let words: Vec<_> = words(text).map(str::to_owned).collect();
-                if words.is_empty() {
-                    return Err(QueryProblem::NoWords(value.into()));
-                }
-                Ok(Self::Words { words, prefix: value.ends_with('*') })
-            }
-            QueryOperator::Equal | QueryOperator::NotEqual => {
-                Ok(equal_range().unwrap_or_else(|| Self::Equals(text.to_owned())))
-            }
-            QueryOperator::Contains => Ok(Self::Contains(text.to_owned())),
-            QueryOperator::StartsWith => Ok(Self::StartsWith(text.to_owned())),
-            QueryOperator::Less => compare(Unbounded, Excluded(text)),
-            QueryOperator::AtMost => compare(Unbounded, Included(text)),
-            QueryOperator::Greater => compare(Excluded(text), Unbounded),
-            QueryOperator::AtLeast => compare(Included(text), Unbounded),
-            QueryOperator::Between => {
-                // The text syntax cannot quote the ends of a range.
-                let plain = |c: char| c.is_ascii_alphanumeric() || "+-.:".contains(c);
-                if !value.chars().all(plain) {
-                    return Err(QueryProblem::BadRange(value.into()));
-                }
-                text.split_once("..")
-                    .and_then(|(low, high)| kind.span(Included(low), Included(high)))
-                    .filter(|span| !span.is_empty())
-                    .map(|span| Self::Within(kind, span))
-                    .ok_or_else(|| QueryProblem::BadRange(value.into()))
-            }
-        }
-    }
-
     /// Whether a folded value satisfies the check.
     pub fn accepts(&self, folded: &str) -> bool {
         match self {
             Self::Exists => true,
+            Self::Code(_) => false,
             Self::Words { words: wanted, prefix } => {
                 let Some((last, before)) = wanted.split_last() else { return false };
                 words(folded).collect::<Vec<_>>().windows(wanted.len()).any(|run| {

@@ -104,7 +104,7 @@ pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
         Order::Best => {
             let earned = Scoring::of(query).boosts.into_iter().filter(|(boost, _)| match boost {
                 Boost::Alternative(query) => query.matches(record),
-                Boost::Field(field_check) => field_check.holds(record, None),
+                Boost::Field(field_check) => field_check.holds(record, None, fold),
             });
             let points = earned.map(|(_, points)| points).fold(0, u32::saturating_add);
             Rank::best(Scoring::score_key(points, title_length(record)), tie_break(record))

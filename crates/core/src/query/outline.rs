@@ -4,8 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::error::{QueryError, QueryProblem};
+use super::lexer::unquoted_match;
 use super::limits::MAX_SYNTAX_DEPTH;
+use super::scalar::ValueKind;
 use super::tree::{Query, QueryOperator};
+use crate::object::field_name;
 
 /// A query as a tree.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -33,10 +36,12 @@ pub enum Outline {
     },
     /// One condition on one field.
     Test {
-        /// Without one, `MATCH` looks in title, creator, subject and description.
+        /// Without one, `MATCH` looks in title, creator, subject, description and identifier.
         #[serde(default)]
         field: Option<String>,
         /// One of the XML syntax, such as `MATCH` or `EQ`, or `BETWEEN` with a value `low..high`.
+        /// `WORDS` reads its value as typed text, in which each word, phrase in quotes or range is a
+        /// condition on the field.
         operator: String,
         /// The value to compare with.
         #[serde(default)]
@@ -45,6 +50,7 @@ pub enum Outline {
 }
 
 const BETWEEN: &str = "BETWEEN";
+const WORDS: &str = "WORDS";
 
 impl Outline {
     /// Converts a query to its outline.
@@ -93,6 +99,9 @@ impl Outline {
             Self::Not { parts } => any(each(parts, in_grant)?).negated(),
             Self::Grant { .. } if in_grant => return Err(QueryProblem::NestedGrant),
             Self::Grant { parts } => Query::Grant(Box::new(all(each(parts, true)?))),
+            Self::Test { field, operator, value } if operator == WORDS => {
+                all(typed_conditions(field.as_deref(), value, in_grant)?)
+            }
             Self::Test { field, operator, value } => {
                 let range = (operator == BETWEEN).then_some(QueryOperator::Between);
                 let unknown = || QueryProblem::UnknownOperator(operator.as_str().into());
@@ -103,9 +112,59 @@ impl Outline {
     }
 }
 
+/// The conditions that the text form has for `field:` before each part of what was typed.
+fn typed_conditions(
+    field: Option<&str>,
+    typed: &str,
+    in_grant: bool,
+) -> Result<Vec<Query>, QueryProblem> {
+    let condition = |operator, value: &str| Query::condition(field, operator, value, in_grant);
+    let word = |word: &str| match field {
+        Some(_) => unquoted_match(word).and_then(|(operator, value)| condition(operator, value)),
+        None => condition(QueryOperator::Match, word),
+    };
+    // The spaces in `19th century`, `95 min` or `United States` do not separate values.
+    let is_one_value = field.map(field_name).is_some_and(|name| {
+        ValueKind::of(&name, in_grant) != ValueKind::Open
+            || ["territory", "language", "identifier", "on"].contains(&&*name)
+    });
+    let mut conditions = Vec::new();
+    for (position, part) in typed.split(['"', '“', '”', '„']).map(str::trim).enumerate() {
+        if position % 2 == 1 {
+            conditions.push(condition(QueryOperator::Match, part));
+        } else if is_one_value && !part.is_empty() {
+            conditions.push(word(&part.replace(" ..", "..").replace(".. ", "..")));
+        } else {
+            conditions.extend(part.split_whitespace().map(word));
+        }
+    }
+    // Loose punctuation is ignored, as it is in the text form.
+    if conditions.iter().any(Result::is_ok) {
+        conditions.retain(|it| !matches!(it, Err(QueryProblem::NoWords(_))));
+    }
+    conditions.into_iter().collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn typed_words_give_what_the_same_words_give_as_text() {
+        for (field, typed, text) in [
+            (Some("creator"), "Joseph  Turner", "creator:Joseph creator:Turner"),
+            (Some("title"), "\"old man\" & se*", "title:\"old man\" title:se*"),
+            (None, "Joseph Turner", "Joseph Turner"),
+            (Some("date"), "1990..", "date:1990.."),
+            (Some("date"), "1990 .. 2004", "date:1990..2004"),
+            (Some("date"), "19th century", "date:\"19th century\""),
+            (Some("territory"), "IT, FR", "territory:\"IT, FR\""),
+        ] {
+            let field = field.map(str::to_owned);
+            let outline = Outline::Test { field, operator: WORDS.into(), value: typed.into() };
+            assert_eq!(outline.to_query(), text.parse(), "{typed}");
+        }
+    }
 
     #[test]
     fn a_query_comes_back_from_its_outline_as_it_was() {

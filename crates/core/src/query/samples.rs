@@ -4,6 +4,7 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use axep_core::object::{Axoid, Content, Digest, Grant, InfoHash, Record};
+use axep_core::query::codes::CODED_GRANT_FIELDS;
 use axep_core::query::limits::Budget;
 use axep_core::query::{Order, Query, QueryOperator};
 use proptest::collection::vec;
@@ -11,10 +12,32 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed};
 
-const FIELDS: [&str; 8] =
-    ["title", "creator", "subject", "description", "date", "age_min", "price", "shelf: \"mark\""];
+const FIELDS: [&str; 11] = [
+    "title",
+    "creator",
+    "subject",
+    "description",
+    "date",
+    "age_min",
+    "price",
+    "language",
+    "identifier",
+    "duration",
+    "shelf: \"mark\"",
+];
 const NODE_FIELDS: [&str; 6] = ["axoid", "version", "member", "size", "filename", "published"];
-const WORDS: [&str; 16] = [
+const WORDS: [&str; 27] = [
+    "Straße",
+    "strasse",
+    "“Łódź”",
+    "the",
+    "riverside",
+    "reverside",
+    "rivr",
+    "Thamse",
+    "cities",
+    "city",
+    "b",
     "river",
     "Rivière",
     "RIVERS",
@@ -33,7 +56,32 @@ const WORDS: [&str; 16] = [
     "\u{301}",
 ];
 const JOINTS: [&str; 7] = [" ", " ", " ", "", ", ", "-", "\t\n"];
-const MEASURES: [&str; 16] = [
+const CODES: [&str; 16] = [
+    "en",
+    "en-GB",
+    "eng",
+    "Deutsch",
+    "fr, en",
+    "ru",
+    "IT",
+    "EU",
+    "WORLD",
+    "-IT",
+    "US-CA",
+    "Europe except FR",
+    "978-0-306-40615-7",
+    "0306406152",
+    "doi:10.1000/A-1",
+    "yes",
+];
+const MEASURES: [&str; 23] = [
+    "500 BC",
+    "19th century",
+    "1990s",
+    "95 min",
+    "01:35:00",
+    "PT2H",
+    "5700",
     "1",
     "2",
     "0.99",
@@ -107,27 +155,30 @@ fn text() -> BoxedStrategy<String> {
     let long =
         (select(&["x", "京é", "xy "]), select(&[21, 22, 63, 64, 65, 128, 130]), select(&WORDS))
             .prop_map(|(piece, times, end)| piece.repeat(times) + end);
-    prop_oneof![6 => phrase, 3 => select(&MEASURES).prop_map(String::from), 1 => long].boxed()
+    prop_oneof![6 => phrase, 3 => select(&MEASURES).prop_map(String::from), 3 => select(&CODES).prop_map(String::from), 1 => long].boxed()
 }
 
 /// Between `count.start` and `count.end` records of different objects.
 pub fn records(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Record>> {
     let measure = || proptest::option::of(select(&MEASURES).prop_map(String::from));
-    let grant_parts = (text(), measure(), vec(text(), 0..3), measure());
-    let grant = grant_parts.prop_map(|(action, price, territory, until)| {
+    let grant_parts = (text(), measure(), vec(text(), 0..3), measure(), measure());
+    let grant = grant_parts.prop_map(|(action, price, territory, from, until)| {
         let mut grant = Grant::default();
         grant.territory.extend(territory);
         grant.action = action;
         grant.price = price;
+        grant.exclusive = from.is_some();
+        grant.from = from;
         grant.until = until;
         grant
     });
     let parts = (vec((select(&FIELDS), text()), 0..9), vec(grant, 0..3), 0..4u32);
     vec(parts, count).prop_map(|all| {
         let records = all.into_iter().enumerate().map(|(number, (values, grants, variant))| {
+            let member = ["acme", "studio"][number / 9 % 2];
             let axoid = Axoid::derived("acme", &number.to_string());
             let mut record =
-                Record::new("acme", axoid, 1_060_000_000 + i64::from(variant) * 20_000_000);
+                Record::new(member, axoid, 1_060_000_000 + i64::from(variant) * 20_000_000);
             values.iter().for_each(|(field, value)| record.metadata.add(field, value).unwrap());
             record.content = (variant > 0).then(|| content(u64::from(variant) * 1024));
             Record { grants, version: variant + 1, ..record }
@@ -139,7 +190,7 @@ pub fn records(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Recor
 fn leaf(values: BoxedStrategy<String>, in_grant: bool) -> impl Strategy<Value = Query> {
     let named = |names: &'static [&'static str]| select(names).prop_map(Some);
     let field = if in_grant {
-        named(&Grant::FIELDS).boxed()
+        prop_oneof![3 => named(&Grant::FIELDS), 2 => named(&CODED_GRANT_FIELDS)].boxed()
     } else {
         prop_oneof![8 => named(&FIELDS), 2 => named(&NODE_FIELDS), 1 => named(&Grant::FIELDS), 3 => Just(None)]
             .boxed()
@@ -187,6 +238,14 @@ pub fn queries() -> impl Strategy<Value = Query> {
             Query::condition(Some("axoid"), operator, &uuid[..length], false).unwrap()
         });
     prop_oneof![20 => queries_of(prop_oneof![text(), part].boxed()), 1 => axoid]
+}
+
+/// Plain texts for [`records`], some with their ends cut off.
+pub fn plain_texts() -> impl Strategy<Value = String> {
+    (vec(text(), 1..4), 0..4usize).prop_map(|(parts, cut)| {
+        let text = parts.join(" ");
+        text.chars().take(text.chars().count().saturating_sub(cut)).collect()
+    })
 }
 
 /// Every kind of order.

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use chrono::Utc;
+
+use super::compile::{absolute_value, compile};
 use super::error::QueryProblem;
 use super::matcher::FieldCheck;
 use crate::object::{Grant, field_name, is_field_name};
-
-/// The fields in which a bare word is searched, the most important first.
-pub(super) const DEFAULT_FIELDS: [&str; 4] = ["title", "creator", "subject", "description"];
 
 /// A predicate on records.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,11 +29,11 @@ pub enum Query {
 /// A field, an operator and a value, both as written and as compiled checks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Condition {
-    /// `None` stands for [`DEFAULT_FIELDS`].
+    /// `None` stands for the fields of a bare word.
     pub(super) field: Option<String>,
     pub(super) operator: QueryOperator,
     pub(super) value: String,
-    checks: Vec<FieldCheck>,
+    pub(super) checks: Vec<FieldCheck>,
 }
 
 /// How a condition compares a field with its value.
@@ -99,6 +99,12 @@ impl Condition {
     pub fn checks(&self) -> &[FieldCheck] {
         &self.checks
     }
+
+    pub(super) fn with_value(&self, value: &str, in_grant: bool) -> Option<Self> {
+        let Self { field, operator, .. } = self.clone();
+        let checks = compile(field.as_deref(), operator, value, in_grant).ok()?;
+        Some(Self { field, operator, value: value.to_owned(), checks })
+    }
 }
 
 /// The canonical form of a field name, if a record could have that field.
@@ -132,6 +138,7 @@ impl Query {
     /// The record fields that the query names. A grant's fields are not among them.
     pub fn fields(&self) -> BTreeSet<String> {
         match self {
+            Self::Grant(_) => BTreeSet::new(),
             Self::Condition(test) => test
                 .field
                 .iter()
@@ -152,23 +159,13 @@ impl Query {
     ) -> Result<Self, QueryProblem> {
         let field = field.map(checked_field).transpose()?;
         let value = if operator == QueryOperator::Exists { "" } else { value.trim() };
-        let check_on = |name, in_grant| FieldCheck::new(name, in_grant, operator, value);
         let checks = match (field.as_deref(), operator) {
             (None, QueryOperator::Exists) => return Ok(Self::All),
             (Some(name), QueryOperator::NotEqual) => return Self::not_equal(name, value, in_grant),
-            (Some(name), _) if Grant::FIELDS.contains(&name) && in_grant => {
-                vec![check_on(name, true)?]
+            (None, QueryOperator::Match) if in_grant && value.eq_ignore_ascii_case("exclusive") => {
+                return Self::condition(Some("exclusive"), QueryOperator::Equal, "yes", true);
             }
-            _ if in_grant => return Err(QueryProblem::NotAGrantField),
-            // A bare `price<5` may mean a custom field or a grant's, so it looks at both.
-            (Some(name), _) if Grant::FIELDS.contains(&name) => {
-                std::iter::once(check_on(name, false)?).chain(check_on(name, true).ok()).collect()
-            }
-            (Some(name), _) => vec![check_on(name, false)?],
-            (None, QueryOperator::Match) => {
-                DEFAULT_FIELDS.iter().map(|name| check_on(name, false)).collect::<Result<_, _>>()?
-            }
-            (None, _) => return Err(QueryProblem::MissingField),
+            (field, _) => compile(field, operator, value, in_grant)?,
         };
         Ok(Self::Condition(Condition { field, operator, value: value.to_owned(), checks }))
     }
@@ -206,6 +203,45 @@ impl Query {
 
     fn joined(parts: Vec<Self>, join: fn(Vec<Self>) -> Self) -> Self {
         <[Self; 1]>::try_from(parts).map_or_else(join, |[only]| only)
+    }
+
+    /// The query with the present time in place of `now` and `today`. A query that is kept has to be
+    /// resolved before each use, and one that goes to other nodes so that their clocks do not matter.
+    pub fn resolved(&self) -> Self {
+        let now = Utc::now();
+        self.map(false, &mut |condition, in_grant| {
+            let Condition { field, operator, value, .. } = condition;
+            let time = absolute_value(field.as_deref(), *operator, value, in_grant, now);
+            let changed = (time != *value).then(|| condition.with_value(&time, in_grant));
+            changed.flatten().unwrap_or_else(|| condition.clone())
+        })
+    }
+
+    /// The same tree with other conditions. `change` is told whether each stands in a grant.
+    pub(super) fn map(
+        &self,
+        in_grant: bool,
+        change: &mut dyn FnMut(&Condition, bool) -> Condition,
+    ) -> Self {
+        match self {
+            Self::All => Self::All,
+            Self::Condition(condition) => Self::Condition(change(condition, in_grant)),
+            Self::Not(inner) => Self::Not(inner.map(in_grant, change).into()),
+            Self::Grant(inner) => Self::Grant(inner.map(true, change).into()),
+            Self::And(parts) => {
+                Self::And(parts.iter().map(|it| it.map(in_grant, change)).collect())
+            }
+            Self::Or(parts) => Self::Or(parts.iter().map(|it| it.map(in_grant, change)).collect()),
+        }
+    }
+
+    /// All its conditions, or only those that are not under a `NOT`.
+    pub(super) fn conditions(&self, with_negated: bool) -> Vec<&Condition> {
+        match self {
+            Self::Condition(condition) => vec![condition],
+            Self::Not(_) if !with_negated => Vec::new(),
+            _ => self.children().iter().flat_map(|child| child.conditions(with_negated)).collect(),
+        }
     }
 
     pub(super) fn children(&self) -> &[Self] {

@@ -135,7 +135,8 @@ fn operand(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     }
 }
 
-fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
+/// The field, the operator and the value of a `<test>`.
+fn test_parts(element: &Element) -> Result<(Option<&str>, QueryOperator, &str), QueryError> {
     let mut parts = [("field", None), ("operator", None), ("value", None)];
     for child in element.elements()? {
         match parts.iter_mut().find(|(name, text)| child.is(name) && text.is_none()) {
@@ -145,21 +146,36 @@ fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     }
     let [field, operator, value] = parts.map(|(_, text)| text);
     let name = operator.ok_or_else(|| element.incomplete("an <operator>"))?;
-    QueryOperator::from_xml(name)
-        .ok_or_else(|| QueryProblem::UnknownOperator(name.into()))
-        .and_then(|operator| Query::condition(field, operator, value.unwrap_or_default(), in_grant))
+    let unknown = || QueryProblem::UnknownOperator(name.into()).on_line(element.line);
+    Ok((field, QueryOperator::from_xml(name).ok_or_else(unknown)?, value.unwrap_or_default()))
+}
+
+fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
+    let (field, operator, value) = test_parts(element)?;
+    Query::condition(field, operator, value, in_grant)
         .map_err(|problem| problem.on_line(element.line))
 }
 
 fn range(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
+    let between = |field: Option<&str>, low: &str, high: &str| {
+        Query::condition(field, QueryOperator::Between, &format!("{low}..{high}"), in_grant)
+            .map_err(|problem| problem.on_line(element.line))
+    };
+    // The ends of a grant's `on` are no conditions by themselves.
+    if let [low, and, high] = element.elements()?
+        && in_grant
+        && and.is("and")
+        && let Ok((field @ Some("on"), QueryOperator::AtLeast, low)) = test_parts(low)
+        && let Ok((Some("on"), QueryOperator::AtMost, high)) = test_parts(high)
+    {
+        return between(field, low, high);
+    }
     if let Query::And(ends) = condition(element, in_grant)?
         && let [Query::Condition(low), Query::Condition(high)] = ends.as_slice()
         && (low.operator, high.operator) == (QueryOperator::AtLeast, QueryOperator::AtMost)
         && low.field == high.field
     {
-        let value = format!("{}..{}", low.value, high.value);
-        return Query::condition(low.field.as_deref(), QueryOperator::Between, &value, in_grant)
-            .map_err(|problem| problem.on_line(element.line));
+        return between(low.field.as_deref(), &low.value, &high.value);
     }
     Err(element.incomplete("a GE test, <and/> and an LE test of the same field, and no more"))
 }

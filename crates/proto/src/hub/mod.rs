@@ -11,29 +11,36 @@
 //! | [`LogCatchUp`] | fetches the entries and the retractions that other hubs have and this one lacks |
 //! | [`Borrower`] | copies other hubs' own records for the objects that members here seed |
 //!
-//! [`SearchMerge`], [`HistoryMerge`] and [`WhoMerge`] combine the responses of many hubs.
+//! [`SearchMerge`], [`TallyMerge`], [`FacetMerge`], [`HistoryMerge`] and [`WhoMerge`] combine the
+//! responses of many hubs.
 //! [`RetractionCheck`] then removes the hits that some hub knows to be taken back.
 
+mod absence;
 mod borrow;
 mod catch_up;
 mod expiry;
+mod facet_merge;
 mod history_merge;
 mod lease;
 mod maintenance;
 mod retraction_check;
 mod search_merge;
+mod tally_merge;
 mod tracker;
 mod who_merge;
 
+pub use absence::{KnownHub, KnownHubs};
 use axep_core::object::InfoHash;
 pub use borrow::{BorrowAction, Borrower};
 pub use catch_up::{CatchUpAction, LaggingLog, LogCatchUp, skips_lost_branch};
 pub use expiry::{ExpiryAction, LeaseExpiry};
+pub use facet_merge::FacetMerge;
 pub use history_merge::HistoryMerge;
 pub use lease::{BatchOrigin, BatchPlan, BorrowKind, EndReason, Lease, Leases};
 pub use maintenance::{IndexUpdate, MaintenanceAction, SummaryMaintenance};
 pub use retraction_check::{RetractionCheck, RetractionQuery};
 pub use search_merge::{MAX_NAMES_PER_HIT, SearchMerge};
+pub use tally_merge::{TallyMerge, Totals, pack_tallies};
 pub use tracker::{TooManySwarms, Tracker};
 pub use who_merge::{MAX_DETAILED_MEMBERS, WhoMerge};
 

@@ -64,9 +64,7 @@ impl RetractionCheck {
                     continue;
                 }
                 let coverage = &mut page.coverage;
-                let is_alive =
-                    coverage.answered.contains(&***hub) || coverage.skipped.contains(&***hub);
-                if *is_reachable && is_alive {
+                if *is_reachable && coverage.accounts_for(hub) {
                     let (keys, any_ahead) = questions.entry(hub).or_default();
                     keys.push(key.clone());
                     *any_ahead |= is_ahead;

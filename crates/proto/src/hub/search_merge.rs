@@ -90,12 +90,11 @@ impl SearchMerge {
 
     /// The merged page.
     pub fn finish(self, mut coverage: Coverage) -> SearchResponse {
-        let silent =
-            |hub: &String| !coverage.answered.contains(hub) && !coverage.skipped.contains(hub);
+        let silent = |hub: &String| !coverage.accounts_for(hub);
         let mut silent = self.relied_on.into_iter().filter(silent).collect();
         coverage.silent.append(&mut silent);
         let hits = Bundle(self.hits.into_values().flatten().collect());
-        SearchResponse { hits, next: self.cutoff, coverage, fields: None }
+        SearchResponse { hits, next: self.cutoff, coverage, ..SearchResponse::default() }
     }
 }
 

@@ -33,7 +33,13 @@ pub fn payloads() -> Vec<Vec<u8>> {
     let names = || ["a".to_owned()].into();
     let hubs = vec![Participant::new("a".into(), Role::Hub, "[::1]:1".into())];
     let note = HitInfo { seeds: names(), hubs: names(), ..HitInfo::new(Rank::best(1, 2)) };
-    let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
+    let coverage = || Coverage {
+        answered: names(),
+        skipped: names(),
+        silent: names(),
+        outdated: names(),
+        absent: names(),
+    };
     let order = "-date".parse().unwrap();
     let after = Some(Rank::best(1, 1));
     let history = HistoryRequest::of("a", Some(Axoid::derived("a", "film")));
@@ -55,12 +61,11 @@ pub fn payloads() -> Vec<Vec<u8>> {
         encode(&Hello { hubs: hubs.clone(), time_ms: Some(1), ..Hello::default() }),
         encode(&LogBatch { log: 1, after: 2, more: true, records: one(3) }),
         encode(&SearchRequest {
-            query: "<query/>".into(),
             order,
             after,
-            limit: 9,
-            deadline_ms: 9,
-            features: Vec::new(),
+            text: Some(("low tide".into(), Default::default())),
+            task: SearchTask::CountedHits(Default::default()),
+            ..SearchRequest::new("<query/>".into(), 9, std::time::Duration::from_millis(9))
         }),
         encode(&HistoryRequest { after: Some(Cursor::default()), ..history }),
         encode(&PeersRequest { info_hash: hash }),

@@ -11,6 +11,7 @@ mod membership;
 mod nat;
 mod query;
 mod reply;
+mod search;
 
 use std::time::Duration;
 
@@ -22,10 +23,15 @@ pub use mail::{MAIL_PAGE_BYTES, MAX_MAIL_BATCH, MailRequest, MailResponse, Mailb
 pub use membership::{RecertifyRequest, RecertifyResponse, RevocationNotice};
 pub use nat::{CallAnswer, CallBackRequest, CallRequest, ProbeRequest, RelayRequest};
 pub use query::{
-    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, HitInfo, LogCopy, LogExtent,
-    MemberList, PeersRequest, SearchRequest, SearchResponse,
+    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, LogCopy, LogExtent, MemberList,
+    PeersRequest,
 };
 pub use reply::{Refusal, read_reply, read_request, refuse, reply};
+pub use search::{
+    FACET_CANDIDATES, FacetCount, FacetCounts, FacetRequest, HitInfo, MAX_FACET_VALUES, MAX_FACETS,
+    MAX_SPELLED_WORDS, SEARCH_REVISION, SearchRequest, SearchResponse, SearchTask, Spelling,
+    Tallies,
+};
 
 /// A page stops growing at this size, which is well below the largest payload.
 pub const PAGE_BYTES: usize = 4 << 20;

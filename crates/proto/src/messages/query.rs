@@ -1,81 +1,14 @@
 //! The requests that a hub routes to other hubs, and their responses.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use axep_core::object::{Axoid, Bundle, InfoHash};
-use axep_core::query::{Order, Query, Rank, XmlQuery};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_DEADLINE, MAX_PAGE_HITS, Refusal};
 use crate::Name;
-use crate::holding::Holding;
 use crate::log::{Log, Position};
 use crate::retractions::RetractionDigest;
-
-/// AX_QUERY: one page of a search.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct SearchRequest {
-    /// The query in AXMEDIS XML.
-    pub query: String,
-    /// The order of the hits.
-    #[serde(default)]
-    pub order: Order,
-    /// The page starts after this rank.
-    #[serde(default)]
-    pub after: Option<Rank>,
-    /// The most hits to return.
-    pub limit: usize,
-    /// How long to wait for silent hubs.
-    pub deadline_ms: u64,
-    /// The features of records that the requester knows. It gets no hit that requires another.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub features: Vec<String>,
-}
-
-impl SearchRequest {
-    /// Parses the query, and clamps the number of hits and the timeout to their limits.
-    pub fn validate(&self) -> Result<(Query, usize, Duration), Refusal> {
-        let query = XmlQuery::parse(&self.query).map_err(Refusal::invalid)?.query;
-        let timeout = Duration::from_millis(self.deadline_ms).min(MAX_DEADLINE);
-        Ok((query, self.limit.clamp(1, MAX_PAGE_HITS), timeout))
-    }
-}
-
-/// What a hub says about a hit, beside the signed record.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct HitInfo {
-    /// Its position in the order of the search.
-    pub rank: Rank,
-    /// Members that have announced the whole content.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub seeds: BTreeSet<String>,
-    /// The hubs that returned this record. The entry hub fills this in.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub hubs: BTreeSet<String>,
-    /// If the publisher is offline, the key of its log and what is held of it. Only the entry hub
-    /// sees this.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub holding: Option<(u64, Holding)>,
-    /// The retractions of the publisher that the responding hub has applied. Only the entry hub
-    /// sees this.
-    #[serde(default, skip_serializing_if = "RetractionDigest::is_empty")]
-    pub retractions: RetractionDigest,
-}
-
-impl HitInfo {
-    /// A hit of which nothing is known but its rank.
-    pub fn new(rank: Rank) -> Self {
-        Self {
-            rank,
-            seeds: BTreeSet::new(),
-            hubs: BTreeSet::new(),
-            holding: None,
-            retractions: RetractionDigest::default(),
-        }
-    }
-}
 
 /// Which hubs a response accounts for.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -87,20 +20,30 @@ pub struct Coverage {
     pub skipped: BTreeSet<String>,
     /// The hubs that did not respond and hold records which no other hub accounts for.
     pub silent: BTreeSet<String>,
+    /// In a search: the hubs of release 1c93347 that hold records which no later hub accounts for.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub outdated: BTreeSet<String>,
+    /// In a search: the hubs that have been away for longer than a lease, and whose publishers are on no
+    /// other hub.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub absent: BTreeSet<String>,
 }
 
-/// The response to AX_QUERY.
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct SearchResponse {
-    /// The hits in order of rank.
-    pub hits: Bundle<HitInfo>,
-    /// The rank to continue after, if there may be more hits.
-    pub next: Option<Rank>,
-    /// Which hubs the response accounts for.
-    pub coverage: Coverage,
-    /// The custom fields in use in the network, if the query names one that is not among them.
-    pub fields: Option<BTreeSet<String>>,
+impl Coverage {
+    /// Whether a hub has responded or was skipped.
+    pub fn accounts_for(&self, hub: &str) -> bool {
+        self.answered.contains(hub) || self.skipped.contains(hub)
+    }
+
+    /// Adds the coverage of another round of the same search.
+    pub fn merge(&mut self, other: Self) {
+        self.answered.extend(other.answered);
+        self.skipped.extend(other.skipped);
+        self.skipped.retain(|hub| !self.answered.contains(hub));
+        self.silent.extend(other.silent);
+        self.outdated.extend(other.outdated);
+        self.absent.extend(other.absent);
+    }
 }
 
 /// A position in a publisher's log from which to page.
@@ -256,12 +199,6 @@ pub struct MemberList<T> {
 pub trait HasCoverage: DeserializeOwned {
     /// Which hubs the response accounts for.
     fn coverage(&self) -> &Coverage;
-}
-
-impl HasCoverage for SearchResponse {
-    fn coverage(&self) -> &Coverage {
-        &self.coverage
-    }
 }
 
 impl HasCoverage for HistoryResponse {

@@ -44,7 +44,7 @@ pub use signing::{CertifiedKeyring, Keyring, SignatureError};
 pub use snapshot::HoldingsSnapshot;
 #[cfg(test)]
 pub(crate) use snapshot::HubHoldings;
-pub use summary::Malformed;
+pub use summary::{Malformed, pack, unpack};
 pub use summary_job::{FinishedSummaryJob, SummaryJob};
 
 use crate::Name;
@@ -304,9 +304,13 @@ impl Router {
     /// Whether a hub is part of the network. One that is revoked and gone is not missed in answers.
     pub fn is_expected(&self, hub: &str) -> bool {
         self.map.hubs.get(hub).is_some_and(|hub| {
-            let revoked = |list: &axep_certs::Revocations| list.names(&hub.advert.serial);
-            hub.unreachable_since.is_none() || !self.revocations.as_ref().is_some_and(revoked)
+            hub.unreachable_since.is_none() || !self.is_revoked(&hub.advert.serial)
         })
+    }
+
+    /// Whether the certificate with this serial number is revoked.
+    pub fn is_revoked(&self, serial: &[u8]) -> bool {
+        self.revocations.as_ref().is_some_and(|list| list.names(serial))
     }
 
     /// Counts a hub that was known to be alive `ago` as part of the network, so that no answer

@@ -61,6 +61,8 @@ pub(super) struct PendingQuery {
     skipped: BTreeSet<Name>,
     /// Hubs that cannot be reached, or said that they cannot answer.
     failed: BTreeSet<Name>,
+    /// In a search, the hubs whose summaries are of release 1c93347.
+    outdated: BTreeSet<Name>,
     /// What the hubs held when the query started. It is filled only if one hub may stand in for
     /// another.
     holdings: HashMap<Name, Arc<Holdings>>,
@@ -82,12 +84,27 @@ impl PendingQuery {
         })
     }
 
+    /// Whether `hub` has entries that no hub of this release accounts for.
+    fn is_only_holder(&self, hub: &Name) -> bool {
+        let accounted = self.answered.iter().chain(&self.skipped);
+        let current = accounted.filter(|hub| !self.outdated.contains(*hub));
+        let current: Vec<_> = current.filter_map(|hub| self.holdings.get(hub)).collect();
+        let mut held = self.holdings.get(hub).into_iter().flat_map(|all| all.iter());
+        held.any(|(log, held)| {
+            let others = current.iter().filter_map(|other| other.get(log).copied());
+            held.seq() > 0 && !others.chain([Holding::default()]).any(|other| other.covers(*held))
+        })
+    }
+
     fn coverage(&self) -> Coverage {
+        let outdated = self.outdated.iter().filter(|hub| self.is_only_holder(hub));
         let unanswered = self.waiting.keys().chain(&self.failed);
         Coverage {
             answered: self.answered.iter().map(Name::to_string).collect(),
             skipped: self.skipped.iter().map(Name::to_string).collect(),
             silent: unanswered.filter(|hub| !self.is_covered(hub)).map(Name::to_string).collect(),
+            outdated: outdated.map(Name::to_string).collect(),
+            absent: BTreeSet::new(),
         }
     }
 }
@@ -107,6 +124,7 @@ impl Router {
             answered: BTreeSet::new(),
             skipped: BTreeSet::new(),
             failed: BTreeSet::new(),
+            outdated: BTreeSet::new(),
             holdings: HashMap::new(),
             suspects: HashMap::new(),
             retry_at: now + RETRY_INTERVAL,
@@ -124,10 +142,17 @@ impl Router {
         });
         let own = (&self.me, Some(self.own.summary()), true);
         let mut targets = Vec::new();
+        let is_current = (function == Function::AX_QUERY).then(Probe::is_current);
         for (name, summary, is_up_to_date) in others.chain([own]) {
             match &recipients {
                 Recipients::Matching(probe) => {
                     query.holdings.extend(summary.map(|s| (name.clone(), s.holdings.clone())));
+                    if summary
+                        .zip(is_current.as_ref())
+                        .is_some_and(|(it, probe)| !it.may_match(probe))
+                    {
+                        query.outdated.insert(name.clone());
+                    }
                     let rules_out = |summary: &Summary| !summary.may_match(probe);
                     if is_up_to_date && summary.is_some_and(rules_out) {
                         query.skipped.insert(name.clone());

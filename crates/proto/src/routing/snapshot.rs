@@ -22,6 +22,11 @@ pub(crate) struct HubHoldings {
 }
 
 impl HoldingsSnapshot {
+    /// Whether the latest summary of a hub is known.
+    pub fn is_current(&self, hub: &Name) -> bool {
+        self.0.iter().any(|known| known.hub == *hub && known.is_current)
+    }
+
     /// The reachable hub with the latest state of a log, if that is later than `held`.
     pub fn superseding(&self, log_key: u64, held: Holding) -> Option<Name> {
         let known = self.0.iter().filter(|hub| hub.is_reachable && hub.is_current);

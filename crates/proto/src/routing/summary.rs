@@ -101,7 +101,8 @@ pub fn pack_holdings(holdings: &Holdings) -> Bytes {
     pack(holdings.iter().flat_map(|(key, holding)| [*key, holding.0]))
 }
 
-fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
+/// The numbers that [`pack`] has written.
+pub fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
     bytes.as_chunks().0.iter().copied().map(u64::from_be_bytes)
 }
 

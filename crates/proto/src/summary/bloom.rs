@@ -5,6 +5,7 @@ use std::hash::{Hash, Hasher};
 use bloomfilter::Bloom;
 
 use super::Probe;
+use super::keys::revision_keys;
 
 /// The largest summary on the wire: some ten million keys, or three million catalogue records.
 const MAX_BYTES: usize = 12 << 20;
@@ -60,18 +61,21 @@ pub enum BloomFilterError {
 }
 
 impl BloomFilter {
-    /// An empty filter that gives about 1% false positives once it holds this many different keys.
+    /// A filter with only the [`revision_keys`], which gives about 1% false positives once it holds this
+    /// many different keys.
     ///
     /// It is never larger than a peer accepts: beyond that size the rate rises instead.
     pub fn with_capacity(keys: usize) -> Self {
         let keys = keys.clamp(MIN_KEYS, MAX_KEYS);
         let filter = Bloom::new_with_seed(keys * BITS_PER_KEY / 8, keys, SEED);
         let slots = (keys / MIN_KEYS).next_power_of_two().clamp(2, MAX_RECENT_KEYS);
-        Self {
+        let mut empty = Self {
             filter: filter.expect("a filter with a seed needs nothing that can fail"),
             // Each slot starts with a key that belongs in another.
             recent: (1..=slots as u64).collect(),
-        }
+        };
+        empty.insert_all(revision_keys());
+        empty
     }
 
     /// Adds a key, and says whether that changed the filter.

@@ -5,21 +5,35 @@
 //! be skipped wrongly.
 
 use std::hash::Hasher;
+use std::sync::LazyLock;
 
 use axep_core::query::{Scalar, ValueKind};
 use bloomfilter::reexports::siphasher::sip::SipHasher13;
 
-use super::terms::{AXOID_TERM_BYTES, CONTINUED, Term, TermClass, first_chars, is_generated_field};
+use super::plain_keys;
+use super::terms::{
+    AXOID_TERM_BYTES, CONTINUED, PlainTerm, Term, TermClass, first_chars, is_generated_field,
+};
 
-/// The version of the keys, which every summary names. It has to rise with any change to the keys
-/// that a record or a query gives, which includes the folding of text and its division into words.
+/// The version of the keys, which every summary names. It has to rise if a record loses a key, or a query
+/// needs a new one. But release 1c93347 neither reads the version nor passes it on. While such hubs may
+/// exist, a record keeps their keys, and [`revision_keys`] show that a filter has today's as well.
 pub const KEYS_VERSION: u64 = 1;
 
 /// The classes of term that give keys.
-pub const KEYED: [TermClass; 5] =
-    [TermClass::Present, TermClass::Value, TermClass::Word, TermClass::Date, TermClass::Reader];
+pub const KEYED: [TermClass; 9] = [
+    TermClass::Present,
+    TermClass::Value,
+    TermClass::Word,
+    TermClass::Date,
+    TermClass::Code,
+    TermClass::LegacyValue,
+    TermClass::LegacyWord,
+    TermClass::Plain,
+    TermClass::Reader,
+];
 /// The most keys that one term gives.
-pub const MAX_KEYS_PER_TERM: usize = YEAR_BUCKETS.len();
+pub const MAX_KEYS_PER_TERM: usize = 6;
 
 /// A prefix is long enough to tell hubs apart, and short enough to be shared by many words or
 /// values.
@@ -35,13 +49,21 @@ pub fn named_key(kind: &str, bytes: &[u8]) -> u64 {
     hash(&[b"k", kind.as_bytes(), b"\0", bytes])
 }
 
+/// The keys that every filter of this release has. They are so many that no older filter has them all by
+/// chance.
+pub fn revision_keys() -> &'static [u64; 6] {
+    static KEYS: LazyLock<[u64; 6]> =
+        LazyLock::new(|| std::array::from_fn(|at| named_key("revision", &[1, at as u8])));
+    &KEYS
+}
+
 /// Stands for all restricted records that `member` may see. They give no other key, or the hubs
 /// that a query skips would tell anybody which words they have.
 pub fn reader_key(member: &str) -> u64 {
     named_key("reader", member.as_bytes())
 }
 
-fn hash(parts: &[&[u8]]) -> u64 {
+pub(super) fn hash(parts: &[&[u8]]) -> u64 {
     let mut hasher = SipHasher13::new_with_keys(0, 0);
     parts.iter().for_each(|part| hasher.write(part));
     hasher.finish()
@@ -54,8 +76,14 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
     let found = match term.class {
         _ if text.starts_with(CONTINUED) => return,
         TermClass::Present => return each(keys.present()),
-        TermClass::Value => [keys.value(text), keys.value_prefix(text)],
-        TermClass::Word => [keys.word(text), keys.word_prefix(text)],
+        TermClass::Plain => {
+            return PlainTerm::read(text.as_bytes())
+                .into_iter()
+                .for_each(|term| plain_keys::of_term(&term, &mut each));
+        }
+        TermClass::Code => [keys.code(text), None],
+        TermClass::Value | TermClass::LegacyValue => [keys.value(text), keys.value_prefix(text)],
+        TermClass::Word | TermClass::LegacyWord => [keys.word(text), keys.word_prefix(text)],
         TermClass::Date => {
             let Ok(ordinal) = u64::from_str_radix(text, 16) else { return };
             return YEAR_BUCKETS
@@ -64,7 +92,11 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
                 .for_each(each);
         }
         TermClass::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
-        TermClass::Gram | TermClass::Number | TermClass::Reader => return,
+        TermClass::Gram
+        | TermClass::Number
+        | TermClass::Duration
+        | TermClass::Facet
+        | TermClass::Reader => return,
     };
     found.into_iter().flatten().for_each(each);
 }
@@ -108,6 +140,11 @@ impl FieldKeys<'_> {
         self.descriptive(b'p', first_chars(text, WORD_PREFIX_CHARS)?)
     }
 
+    /// A grant's codes are tested by more than equality, and have no keys.
+    pub fn code(self, code: &str) -> Option<u64> {
+        (!self.in_grant).then(|| self.key(b'c', code))
+    }
+
     /// The key of the bucket of so many `years` that contains `year`.
     pub fn year_bucket(self, years: i32, year: i32) -> Option<u64> {
         let keyed = ValueKind::of(self.field, self.in_grant) == ValueKind::Date
@@ -147,10 +184,6 @@ mod tests {
         let mut keys = std::collections::BTreeSet::new();
         analyse(&record, |term| term_keys(term, |key| _ = keys.insert(key)));
         let checksum = keys.into_iter().fold(0, u64::wrapping_add);
-        assert_eq!(
-            (KEYS_VERSION, checksum),
-            (1, 16_993_716_900_027_137_383),
-            "other keys need a new version"
-        );
+        assert_eq!(checksum, 16_880_643_659_358_478_090, "other keys need other revision keys");
     }
 }

@@ -4,6 +4,7 @@ mod bloom;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzzing;
 pub mod keys;
+mod plain_keys;
 mod probe;
 pub mod terms;
 

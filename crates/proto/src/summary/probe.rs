@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use axep_core::query::{Check, FieldCheck, Query, ScalarRange, words};
+use axep_core::query::codes::CodeCheck;
+use axep_core::query::plain::PlainQuery;
+use axep_core::query::{Check, FieldCheck, LegacyQuery, Query, ScalarRange, Selection, words};
 
-use super::keys::{FieldKeys, YEAR_BUCKETS, reader_key, year};
-use super::terms::pieces;
+use super::keys::{FieldKeys, YEAR_BUCKETS, reader_key, revision_keys, year};
+use super::plain_keys;
+use super::terms::first_piece;
 
 /// The most keys for one range of dates. Each adds its own chance of a false positive.
 const MAX_BUCKET_KEYS: i32 = 12;
@@ -19,20 +22,41 @@ enum KeyCondition {
     Key(u64),
     All(Vec<KeyCondition>),
     Any(Vec<KeyCondition>),
+    /// The first for a summary of this release, and the second for one of release 1c93347.
+    ByRelease(Box<[KeyCondition; 2]>),
 }
 
 impl Probe {
     /// Passes every summary of unrestricted records among which `query` has a hit.
     pub fn of(query: &Query) -> Self {
-        Self(Arc::new(KeyCondition::of(query)))
+        Self(Arc::new(KeyCondition::of_any_release(query)))
     }
 
     /// Passes every summary of records among which `query` has a hit that `reader` may see.
     pub fn for_reader(query: &Query, reader: &str) -> Self {
-        Self(Arc::new(KeyCondition::Any(vec![
-            KeyCondition::of(query),
-            KeyCondition::Key(reader_key(reader)),
-        ])))
+        Self::or_restricted(KeyCondition::of_any_release(query), reader)
+    }
+
+    /// The same for a search that may have a plain text. No hub of release 1c93347 can answer that.
+    pub fn for_selection(Selection { query, text }: &Selection, reader: &str) -> Self {
+        let Some(text) = text else { return Self::for_reader(query, reader) };
+        let both = KeyCondition::All(vec![KeyCondition::of_text(text), KeyCondition::of(query)]);
+        Self::or_restricted(both.if_current(), reader)
+    }
+
+    /// Passes every summary of records with a word that is at most one typing error from one of `words`.
+    pub fn for_spellings(words: &[String], reader: &str) -> Self {
+        let keys = words.iter().flat_map(|word| plain_keys::near(word)).map(KeyCondition::Key);
+        Self::or_restricted(KeyCondition::Any(keys.collect()).if_current(), reader)
+    }
+
+    /// Passes every summary of this release.
+    pub fn is_current() -> Self {
+        Self(Arc::new(KeyCondition::ALWAYS.if_current()))
+    }
+
+    fn or_restricted(condition: KeyCondition, reader: &str) -> Self {
+        Self(Arc::new(KeyCondition::Any(vec![condition, KeyCondition::Key(reader_key(reader))])))
     }
 
     /// Passes every summary into which `key` was inserted.
@@ -53,7 +77,26 @@ impl KeyCondition {
             Self::Key(key) => has(*key),
             Self::All(conditions) => conditions.iter().all(|condition| condition.is_met(has)),
             Self::Any(conditions) => conditions.iter().any(|condition| condition.is_met(has)),
+            Self::ByRelease(both) => {
+                both[usize::from(!revision_keys().iter().all(|key| has(*key)))].is_met(has)
+            }
         }
+    }
+
+    fn if_current(self) -> Self {
+        Self::ByRelease(Box::new([self, Self::Any(Vec::new())]))
+    }
+
+    fn of_any_release(query: &Query) -> Self {
+        Self::ByRelease(Box::new([Self::of(query), Self::of(LegacyQuery::of(query).tree())]))
+    }
+
+    fn of_text(text: &PlainQuery) -> Self {
+        let words = text.words().iter().filter(|word| word.weight > 0).map(|word| {
+            let any = |keys: Vec<u64>| Self::Any(keys.into_iter().map(Self::Key).collect());
+            plain_keys::of_query_word(word).map_or(Self::ALWAYS, any)
+        });
+        Self::Any(words.chain([Self::of(text.exact())]).collect())
     }
 
     fn of(query: &Query) -> Self {
@@ -83,6 +126,12 @@ impl KeyCondition {
         };
         let needed = match &target.check {
             Check::Exists => Vec::new(),
+            // A grant has its codes also without the field.
+            Check::Code(_) if target.in_grant => {
+                return Self::Key(FieldKeys { field: "", in_grant: true }.present());
+            }
+            Check::Code(CodeCheck::HasAll(codes)) => codes.iter().map(|it| keys.code(it)).collect(),
+            Check::Code(_) => Vec::new(),
             Check::Within(_, span) => {
                 return Self::All(vec![Self::Key(keys.present()), Self::of_span(keys, span)]);
             }
@@ -111,12 +160,4 @@ impl KeyCondition {
             .map(|year_bucket| keys.year_bucket(years, year_bucket * years).map(Self::Key));
         buckets.collect::<Option<_>>().map_or(Self::ALWAYS, Self::Any)
     }
-}
-
-fn first_piece(text: &str) -> String {
-    let mut first = None;
-    pieces(text, |piece| {
-        first.get_or_insert_with(|| piece.to_owned());
-    });
-    first.unwrap_or_default()
 }

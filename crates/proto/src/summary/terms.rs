@@ -6,16 +6,22 @@
 //! a phrase query, which is exact without reading the record. Short values other than titles have
 //! no trigrams: the index scans its term dictionary for substrings of those.
 //!
+//! Plain search has terms of its own, without fields or positions. See [`PlainTerm`].
+//!
 //! Field names contain no control characters, and normalised text contains no white space but the
 //! space, so those characters are free to serve as separators.
 
 use std::fmt::Write;
 
 use axep_core::object::{Grant, Record};
-use axep_core::query::{Scalar, ValueKind, fold, words};
+use axep_core::query::codes::{CODED_GRANT_FIELDS, MAX_CODE_BYTES, grant_code, value_codes};
+use axep_core::query::facet::{MAX_FACET_KEY_BYTES, text_key};
+use axep_core::query::plain::{FieldGroup, Lengths, Stemming, record_words, title_digests};
+use axep_core::query::{Scalar, ValueKind, fold, legacy_fold, words};
 
 /// Longer words and values are cut into several terms, since tantivy drops very long ones.
 const PIECE_BYTES: usize = 64;
+const _: () = assert!(PIECE_BYTES == MAX_FACET_KEY_BYTES && PIECE_BYTES >= MAX_CODE_BYTES);
 /// Ends a piece that another follows, and starts that other.
 pub const CONTINUED: char = '\n';
 
@@ -47,10 +53,22 @@ pub enum TermClass {
     Word = b'w',
     /// A trigram of a value.
     Gram = b't',
-    /// A value that is a number, as [sortable text](place_text).
+    /// A value that is a number, as [sortable text](sortable_text).
     Number = b'n',
-    /// A value that is a date, as [sortable text](place_text).
+    /// A value that is a date, as [sortable text](sortable_text).
     Date = b'd',
+    /// A value that is a duration in a field of no fixed kind, as [sortable text](sortable_text).
+    Duration = b'l',
+    /// What a value [stands for](axep_core::query::codes).
+    Code = b'c',
+    /// The key under which a value of several pieces is counted.
+    Facet = b'g',
+    /// The first piece of a value in the legacy folding, if that differs. It only gives keys.
+    LegacyValue = b'V',
+    /// The same for a word.
+    LegacyWord = b'W',
+    /// A [`PlainTerm`], whose field is empty.
+    Plain = b'x',
     /// The term's field is a member that may see a restricted record. With an empty field, it marks
     /// the record as restricted.
     Reader = b'r',
@@ -95,9 +113,55 @@ pub struct Term<'a> {
 impl<'a> Term<'a> {
     /// Reads a term of a known class back from the dictionary.
     pub fn read(class: TermClass, bytes: &'a [u8]) -> Option<Self> {
+        if class == TermClass::Plain {
+            return Some(Self {
+                class,
+                field: "",
+                in_grant: false,
+                text: str::from_utf8(bytes).ok()?,
+            });
+        }
         let (place, text) = str::from_utf8(bytes.get(1..)?).ok()?.split_once(END_OF_HEAD)?;
         let (field, in_grant) = place.split_once(GRANT).map_or((place, false), |(f, _)| (f, true));
         Some(Self { class, field, in_grant, text })
+    }
+}
+
+/// A word for plain search. Its term is the word, a zero, and a letter each for the group and the stemmer,
+/// so that all terms of one word are adjacent.
+pub struct PlainTerm<'a> {
+    /// The folded word.
+    pub word: &'a str,
+    /// The group of its field.
+    pub group: FieldGroup,
+    /// The stemmer of its record.
+    pub stemming: Stemming,
+}
+
+impl<'a> PlainTerm<'a> {
+    /// Reads a term, unless it is one for a title or a stemmer.
+    pub fn read(term: &'a [u8]) -> Option<Self> {
+        let [word @ .., 0, group, stemming] = term else { return None };
+        Some(Self {
+            word: str::from_utf8(word).ok()?,
+            group: *FieldGroup::ALL.get(usize::from(group.checked_sub(b'A')?))?,
+            stemming: Stemming::from_number(stemming.checked_sub(b'A')?)?,
+        })
+    }
+
+    fn write(&self, out: &mut String) {
+        out.push_str(self.word);
+        out.extend([0, b'A' + self.group as u8, b'A' + self.stemming.number()].map(char::from));
+    }
+
+    /// The term of the records that have a title with this digest.
+    pub fn of_title(digest: u64) -> String {
+        format!("\x01{digest:016x}")
+    }
+
+    /// The term of the records that have this stemmer.
+    pub fn of_stemming(stemming: Stemming) -> String {
+        format!("\x02{}", stemming.number())
     }
 }
 
@@ -132,6 +196,15 @@ pub fn pieces(text: &str, mut each: impl FnMut(&str)) {
     }
 }
 
+/// The text of the first term for a word or value.
+pub fn first_piece(text: &str) -> String {
+    let mut first = None;
+    pieces(text, |piece| {
+        first.get_or_insert_with(|| piece.to_owned());
+    });
+    first.unwrap_or_default()
+}
+
 /// The first `count` characters, if there are that many.
 pub fn first_chars(text: &str, count: usize) -> Option<&str> {
     let (at, last) = text.char_indices().nth(count - 1)?;
@@ -149,12 +222,20 @@ pub struct Analysis {
     pub encoded_terms: String,
     /// The ordinals of the values of `date`.
     pub dates: Vec<u64>,
+    /// The [plain terms](PlainTerm), with spaces between them.
+    pub plain_terms: String,
+    /// The numbers of those words.
+    pub lengths: Lengths,
 }
 
 /// Analyses a record, and shows each term other than a gram to `observe`.
 pub fn analyse(record: &Record, observe: impl FnMut(Term<'_>)) -> Analysis {
-    let analysis =
-        Analysis { encoded_terms: String::with_capacity(USUAL_SCRIPT_BYTES), dates: Vec::new() };
+    let analysis = Analysis {
+        encoded_terms: String::with_capacity(USUAL_SCRIPT_BYTES),
+        dates: Vec::new(),
+        plain_terms: String::with_capacity(USUAL_SCRIPT_BYTES / 2),
+        lengths: Lengths::default(),
+    };
     let mut analyser = Analyser { analysis, observe };
     for (field, values) in record.fields() {
         analyser.field(field, None, &values);
@@ -164,7 +245,11 @@ pub fn analyse(record: &Record, observe: impl FnMut(Term<'_>)) -> Analysis {
         for field in Grant::FIELDS.into_iter().filter(|field| !grant.values(field).is_empty()) {
             analyser.field(field, Some(number), grant.values(field));
         }
+        for field in CODED_GRANT_FIELDS {
+            analyser.run(TermClass::Code, field, Some(number), [grant_code(grant, field).as_str()]);
+        }
     }
+    analyser.plain(record);
     if let Some(readers) = record.readers() {
         for name in readers.iter().map(String::as_str).chain([""]) {
             analyser.run(TermClass::Reader, name, None, [""]);
@@ -190,13 +275,24 @@ impl<F: FnMut(Term<'_>)> Analyser<F> {
                 let class = match measure {
                     Scalar::Number(_) => TermClass::Number,
                     Scalar::Date(_) => TermClass::Date,
+                    Scalar::Duration(_) => TermClass::Duration,
                 };
                 self.run(class, field, grant, [sortable_text(measure.ordinal()).as_str()]);
                 self.analysis.dates.extend((field == "date").then_some(measure.ordinal()));
             }
             if !is_generated_field(field) {
                 self.run(TermClass::Word, field, grant, words(&folded));
+                self.legacy(field, grant, value, &folded);
             }
+            if kept > PIECE_BYTES {
+                self.run(TermClass::Facet, field, grant, [text_key(&folded).as_str()]);
+            }
+            self.run(
+                TermClass::Code,
+                field,
+                grant,
+                value_codes(field, &folded).iter().map(|it| &**it),
+            );
             if folded.len() > if always_has_grams(field) { 0 } else { PIECE_BYTES } {
                 let script = &mut self.analysis.encoded_terms;
                 TermClass::Gram.write_head(field, grant, script);
@@ -204,6 +300,34 @@ impl<F: FnMut(Term<'_>)> Analyser<F> {
                 script.push(END_OF_RUN);
             }
         }
+    }
+
+    /// Adds the terms that give the keys for which a hub of release 1c93347 looks.
+    fn legacy(&mut self, field: &str, grant: Option<usize>, value: &str, folded: &str) {
+        if value.eq_ignore_ascii_case(folded) && value.is_ascii() {
+            return;
+        }
+        let legacy = legacy_fold(value);
+        if legacy != folded {
+            self.run(TermClass::LegacyValue, field, grant, [first_piece(&legacy).as_str()]);
+        }
+        if words(&legacy).ne(words(folded)) {
+            self.run(TermClass::LegacyWord, field, grant, words(&legacy));
+        }
+    }
+
+    fn plain(&mut self, record: &Record) {
+        let stemming = Stemming::of(record);
+        let terms = &mut self.analysis.plain_terms;
+        self.analysis.lengths = record_words(record, |word, group| {
+            let start = terms.len();
+            PlainTerm { word, group, stemming }.write(terms);
+            let text = &terms[start..];
+            (self.observe)(Term { class: TermClass::Plain, field: "", in_grant: false, text });
+            terms.push(' ');
+        });
+        title_digests(record).for_each(|title| *terms += &(PlainTerm::of_title(title) + " "));
+        *terms += &PlainTerm::of_stemming(stemming);
     }
 
     fn run<'a>(

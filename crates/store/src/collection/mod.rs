@@ -4,19 +4,19 @@
 //! if it is missing, damaged or ahead of the database.
 
 mod repair;
+mod search;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use axep_core::cbor;
-use axep_core::object::{Metadata, Record, SealedRecord};
-use axep_core::query::{Order, Query, Rank};
+use axep_core::object::Record;
 use axep_core::tasks::blocking;
-use axep_proto::messages::PAGE_BYTES;
 use repair::CheckTrigger;
+pub use search::SearchHits;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::database::Store;
@@ -24,9 +24,6 @@ use crate::database::records::Collection;
 use crate::error::StoreError;
 use crate::index;
 use crate::index::{Index, IndexError, Writer};
-
-/// The records that are read at once to fill a page. This limits how many are read in vain.
-const RECORDS_PER_READ: usize = 100;
 
 /// Why a collection cannot be searched or indexed.
 #[derive(Debug, thiserror::Error)]
@@ -48,16 +45,6 @@ pub struct IndexDelta {
     pub removed: u64,
     /// Whether the index was rebuilt. If so, the other fields are incomplete.
     pub is_rebuilt: bool,
-}
-
-/// One page of a query's hits, with their records.
-pub struct SearchHits {
-    /// The hits in order of rank.
-    pub hits: Vec<(Rank, SealedRecord)>,
-    /// The library's own metadata for the hits that a mapping table has converted.
-    pub mapped: HashMap<Rank, Metadata>,
-    /// The cursor for the next page, if there may be more hits.
-    pub next: Option<Rank>,
 }
 
 /// The index's writer, with the state that is kept under the same lock.
@@ -154,54 +141,6 @@ impl IndexedCollection {
             self.store.forget_retired(&retired).await?;
         }
         Ok(indexer)
-    }
-
-    /// Returns up to `limit` hits that rank after `after`, among the records that the member
-    /// `reader` may see. An empty `reader` sees no restricted record.
-    pub async fn search(
-        &self,
-        reader: &str,
-        query: Query,
-        order: Order,
-        after: Option<Rank>,
-        limit: usize,
-        deadline: Instant,
-    ) -> Result<SearchHits, CollectionError> {
-        let reader = reader.to_owned();
-        let page = self.read_index(move |index| {
-            index.search(&reader, &query, &order, after.as_ref(), limit, deadline)
-        });
-        let page = page.await?;
-        let hits = Vec::with_capacity(page.hits.len());
-        let mut found = SearchHits { hits, mapped: HashMap::new(), next: None };
-        let mut bytes = 0;
-        for chunk in page.hits.chunks(RECORDS_PER_READ) {
-            let ids: Vec<_> = chunk.iter().map(|(_, id)| *id).collect();
-            // This is read first, so that a record that is replaced meanwhile does not appear
-            // without its mapping.
-            let mut mapped = match self.collection {
-                Collection::Library => self.store.mapped_by_id(&ids).await?,
-                Collection::Published | Collection::Inbox => HashMap::new(),
-            };
-            let mut records = self.store.records_by_id(&ids).await?;
-            for (rank, id) in chunk {
-                if let Some(sealed) = records.remove(id) {
-                    bytes += sealed.body.len();
-                    found.hits.push((rank.clone(), sealed));
-                }
-                if let Some((metadata, size)) = mapped.remove(id) {
-                    bytes += size;
-                    found.mapped.insert(rank.clone(), metadata);
-                }
-                if bytes >= PAGE_BYTES {
-                    return Ok(SearchHits { next: Some(rank.clone()), ..found });
-                }
-            }
-        }
-        if page.more {
-            found.next = page.hits.last().map(|(rank, _)| rank.clone());
-        }
-        Ok(found)
     }
 
     /// The summary keys of all records, sorted and without repeats.

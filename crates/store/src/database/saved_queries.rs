@@ -5,9 +5,13 @@ use crate::error::StoreError;
 use crate::sql::Sql;
 
 impl Store {
-    /// Returns the name and text of each query that an operator has saved.
-    pub async fn saved_queries(&self, operator: &str) -> Result<Vec<(String, String)>, StoreError> {
-        let sql = "SELECT name, query FROM saved_queries WHERE operator = $1 ORDER BY name";
+    /// Returns the name, text and options of each query that an operator has saved.
+    pub async fn saved_queries(
+        &self,
+        operator: &str,
+    ) -> Result<Vec<(String, String, String)>, StoreError> {
+        let sql =
+            "SELECT name, query, options FROM saved_queries WHERE operator = $1 ORDER BY name";
         Sql::new(sql).bind(operator).fetch_all(&self.readers).await
     }
 
@@ -17,10 +21,18 @@ impl Store {
         operator: &str,
         name: &str,
         query: &str,
+        options: &str,
     ) -> Result<(), StoreError> {
-        let sql = "INSERT INTO saved_queries (operator, name, query) VALUES ($1, $2, $3) \
-                   ON CONFLICT (operator, name) DO UPDATE SET query = $3";
-        Sql::new(sql).bind(operator).bind(name).bind(query).execute(&self.writer).await.map(drop)
+        let sql = "INSERT INTO saved_queries (operator, name, query, options) VALUES ($1, $2, $3, $4) \
+                   ON CONFLICT (operator, name) DO UPDATE SET query = $3, options = $4";
+        Sql::new(sql)
+            .bind(operator)
+            .bind(name)
+            .bind(query)
+            .bind(options)
+            .execute(&self.writer)
+            .await
+            .map(drop)
     }
 
     /// Deletes one of an operator's queries, or all of them.

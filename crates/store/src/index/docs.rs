@@ -23,6 +23,15 @@ impl Docs {
         }
     }
 
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Every(size) => *size as usize,
+            Self::Few(docs) => docs.len(),
+            Self::Many(bits) => bits.iter().map(|word| word.count_ones() as usize).sum(),
+        }
+    }
+
+    #[inline]
     pub fn contains(&self, doc: DocId) -> bool {
         match self {
             Self::Every(_) => true,
@@ -60,6 +69,7 @@ impl DocsBuilder {
         Self { size, few: Vec::new(), many: Vec::new() }
     }
 
+    #[inline]
     pub fn add(&mut self, doc: DocId) {
         if !self.many.is_empty() {
             self.many[doc as usize / 64] |= 1 << (doc % 64);
@@ -78,6 +88,17 @@ impl DocsBuilder {
         docs.into_iter().for_each(|doc| self.add(doc));
     }
 
+    /// Adds a whole set.
+    pub fn add_set(&mut self, docs: &Docs) {
+        let Docs::Many(bits) = docs else { return self.add_all(docs.iter()) };
+        if self.many.is_empty() {
+            self.many.clone_from(bits);
+            let few = std::mem::take(&mut self.few);
+            return self.add_all(few);
+        }
+        self.many.iter_mut().zip(bits).for_each(|(word, other)| *word |= other);
+    }
+
     pub fn finish(mut self) -> Docs {
         if !self.many.is_empty() {
             return Docs::Many(self.many);
@@ -86,5 +107,34 @@ impl DocsBuilder {
         self.few.sort();
         self.few.dedup();
         Docs::Few(self.few)
+    }
+}
+
+/// Finds the position of a document in a set in constant time.
+pub struct Positions {
+    /// For every 64 documents, their bits and the number of earlier members.
+    words: Vec<(u64, u32)>,
+}
+
+impl Positions {
+    pub fn new(docs: &Docs, size: u32) -> Self {
+        let mut words = vec![(0, 0); size.div_ceil(64) as usize];
+        match docs {
+            Docs::Many(bits) => words.iter_mut().zip(bits).for_each(|(word, bits)| word.0 = *bits),
+            _ => docs.iter().for_each(|doc| words[doc as usize / 64].0 |= 1 << (doc % 64)),
+        }
+        let mut earlier = 0;
+        for (bits, count) in &mut words {
+            *count = earlier;
+            earlier += bits.count_ones();
+        }
+        Self { words }
+    }
+
+    #[inline]
+    pub fn of(&self, doc: DocId) -> Option<usize> {
+        let (bits, earlier) = self.words[doc as usize / 64];
+        let bit = 1 << (doc % 64);
+        (bits & bit != 0).then(|| (earlier + (bits & (bit - 1)).count_ones()) as usize)
     }
 }

@@ -1,32 +1,41 @@
 //! The search index of one collection, which also yields the keys of a hub's summary.
 //!
-//! The index returns exactly the hits of [`Query::matches`], in the order of
-//! [`rank`](axep_core::query::rank), without storing any record. tantivy keeps the terms, postings
+//! The index returns exactly the hits that [`Selection::rank`] accepts, in that order,
+//! without storing any record. tantivy keeps the terms, postings
 //! and columns. Queries are evaluated here, because tantivy's scores depend on what else an index
 //! holds, and so differ from hub to hub. Every call blocks.
 
 mod docs;
 mod error;
+mod facets;
 mod fingerprint;
 mod lexicon;
+mod plain;
 mod ranking;
 mod schema;
 mod segment;
 mod select;
+mod spelling;
+mod tally;
 mod writer;
 
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Instant;
 
-use axep_core::query::{Order, Query, Rank};
+use axep_core::query::plain::PlainQuery;
+use axep_core::query::{Order, Rank, Selection};
+use axep_proto::messages::{FacetRequest, Spelling, Tallies};
 use axep_proto::summary::keys;
 use axep_proto::summary::terms::{Term, TermClass};
+use docs::Docs;
 pub use error::IndexError;
+use facets::{CountedValue, FacetCounter};
+use plain::{PlainSelector, Prepared};
 use ranking::Ranking;
 use segment::Segment;
 use select::Selector;
@@ -53,6 +62,8 @@ pub struct HitPage {
     pub hits: Vec<(Rank, u64)>,
     /// Whether more hits follow.
     pub more: bool,
+    /// The number of all hits of each publisher, on this page or not.
+    pub totals: Tallies,
 }
 
 impl Index {
@@ -61,18 +72,97 @@ impl Index {
     pub fn search(
         &self,
         reader: &str,
-        query: &Query,
+        selection: &Selection,
         order: &Order,
         after: Option<&Rank>,
         limit: usize,
         deadline: Instant,
     ) -> Result<HitPage, IndexError> {
-        let mut ranking = Ranking::new(query, order, after, limit);
+        let mut ranking = Ranking::new(&selection.query, order, after, limit);
+        let mut totals = Tallies::new();
+        self.for_each_segment(reader, selection, deadline, |selector, text, hits| {
+            tally::tally(selector.segment, &hits, 0..1, 1, |_| [1], &mut totals);
+            ranking.add(selector, text, &hits)
+        })?;
+        let (hits, more) = ranking.finish();
+        Ok(HitPage { hits, more, totals })
+    }
+
+    /// For each field of the request, its values among all hits, the most frequent first, and whether it
+    /// has too many for all to be counted.
+    pub fn facets(
+        &self,
+        reader: &str,
+        selection: &Selection,
+        request: &FacetRequest,
+        deadline: Instant,
+    ) -> Result<Vec<(Vec<CountedValue>, bool)>, IndexError> {
+        let publishers = HashSet::<&u64>::from_iter(&request.publishers);
+        let fields = request.fields.iter().enumerate();
+        let mut counters = Vec::from_iter(
+            fields.map(|(at, field)| FacetCounter::new(field, request.keys.get(at))),
+        );
+        self.for_each_segment(reader, selection, deadline, |selector, _, mut hits| {
+            if !publishers.is_empty() {
+                let column = &selector.segment.publishers;
+                hits = selector.filter(&hits, |doc| publishers.contains(&column.get_val(doc)));
+            }
+            let counted = if hits.is_empty() { &mut [] } else { &mut counters[..] };
+            counted.iter_mut().try_for_each(|counter| counter.add(selector, &hits))
+        })?;
+        let finish = |counter: FacetCounter<'_>| {
+            let is_partial = counter.is_partial;
+            (counter.into_sorted(), is_partial)
+        };
+        Ok(counters.into_iter().map(finish).collect())
+    }
+
+    /// The [statistics](axep_core::query::plain::Statistics) of a text, by publisher.
+    pub fn statistics(
+        &self,
+        reader: &str,
+        text: &PlainQuery,
+        deadline: Instant,
+    ) -> Result<Tallies, IndexError> {
+        let text = Prepared::new(text);
+        let mut tallies = Tallies::new();
         for segment in self.segments().iter() {
             let selector = Selector::new(segment, deadline);
-            ranking.add(&selector, &selector.visible(selector.hits(query)?, reader)?)?;
+            PlainSelector::new(&selector, &text)?.add_statistics(reader, &mut tallies)?;
         }
-        Ok(ranking.into_page())
+        Ok(tallies)
+    }
+
+    /// The best spelling of each folded word.
+    pub fn spellings(
+        &self,
+        reader: &str,
+        words: &[String],
+        deadline: Instant,
+    ) -> Result<Vec<Option<Spelling>>, IndexError> {
+        let segments = self.segments();
+        let selectors = Vec::from_iter(segments.iter().map(|it| Selector::new(it, deadline)));
+        words.iter().map(|word| spelling::best_spelling(&selectors, reader, word)).collect()
+    }
+
+    /// Passes the hits of each segment that `reader` may see to `each`.
+    fn for_each_segment(
+        &self,
+        reader: &str,
+        Selection { query, text }: &Selection,
+        deadline: Instant,
+        mut each: impl FnMut(&Selector<'_>, Option<&PlainSelector<'_>>, Docs) -> Result<(), IndexError>,
+    ) -> Result<(), IndexError> {
+        let text = text.as_ref().map(Prepared::new);
+        for segment in self.segments().iter() {
+            let selector = Selector::new(segment, deadline);
+            let text = text.as_ref().map(|text| PlainSelector::new(&selector, text)).transpose()?;
+            let every = selector.every();
+            let with_words = text.as_ref().map(|text| text.hits(&every)).transpose()?;
+            let hits = selector.query(query, None, &with_words.unwrap_or(every))?;
+            each(&selector, text.as_ref(), selector.visible(hits, reader)?)?;
+        }
+        Ok(())
     }
 
     /// The names of the fields that some unrestricted record has, except the fields of grants.

@@ -8,13 +8,15 @@ use std::io;
 use std::ops::Range;
 
 use axep_core::object::field_name;
+use axep_core::query::plain::WORST_SCORE_KEY;
 use axep_core::query::{Boost, Order, Query, Rank, Scoring};
 use tantivy::DocId;
 use tantivy::columnar::{BytesColumn, TermOrdHit};
 
+use super::IndexError;
 use super::docs::Docs;
+use super::plain::PlainSelector;
 use super::select::Selector;
-use super::{HitPage, IndexError};
 
 /// The hits that are ranked between two deadline checks. They take some tens of microseconds.
 const HITS_PER_CHECK: usize = 4096;
@@ -48,20 +50,30 @@ impl<'a> Ranking<'a> {
         Self { criterion, shortlist: Shortlist { after, limit, best: BinaryHeap::new() } }
     }
 
-    /// Considers the hits of the selector's segment.
-    pub fn add(&mut self, selector: &Selector<'_>, hits: &Docs) -> Result<(), IndexError> {
+    /// Considers the hits of the selector's segment. If there is a plain text, that decides which are
+    /// the best.
+    pub fn add(
+        &mut self,
+        selector: &Selector<'_>,
+        text: Option<&PlainSelector<'_>>,
+        hits: &Docs,
+    ) -> Result<(), IndexError> {
         if hits.is_empty() {
             return Ok(());
         }
+        let best = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
         match &self.criterion {
+            Criterion::Best(_) if let Some(text) = text => {
+                let sort_values = text.score_keys(hits)?.into_iter().zip(hits.iter());
+                self.shortlist.add(selector, sort_values, WORST_SCORE_KEY, best)
+            }
             Criterion::Best(scoring) => {
                 let mut points = points(scoring, selector, hits)?.into_iter();
                 let sort_values = hits.iter().map(|doc| {
                     let length = selector.segment.title_lengths.get_val(doc) as u16;
                     (Scoring::score_key(points.next().unwrap_or(0), length), doc)
                 });
-                let rank = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
-                self.shortlist.add(selector, sort_values, Scoring::score_key(0, u16::MAX), rank)
+                self.shortlist.add(selector, sort_values, Scoring::score_key(0, u16::MAX), best)
             }
             Criterion::Field { name, descending } => {
                 let keys = SortKeys::new(&selector.segment.sort_keys, name, *descending)?;
@@ -72,12 +84,13 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    pub fn into_page(self) -> HitPage {
+    /// The best hits with their ids, and whether more follow.
+    pub fn finish(self) -> (Vec<(Rank, u64)>, bool) {
         let Shortlist { limit, best, .. } = self.shortlist;
         let mut hits = best.into_sorted_vec();
         let more = hits.len() > limit;
         hits.truncate(limit);
-        HitPage { hits, more }
+        (hits, more)
     }
 }
 
@@ -172,7 +185,7 @@ fn points(
             continue;
         }
         if points.is_empty() {
-            points = vec![0u32; hits.iter().count()];
+            points = vec![0u32; hits.len()];
         }
         let mut found = found.iter().peekable();
         for (doc, points) in hits.iter().zip(&mut points) {

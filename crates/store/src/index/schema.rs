@@ -2,6 +2,7 @@
 
 use axep_core::object::{Grant, NODE_FIELDS, Record};
 use axep_core::query::{sort_key, tie_break, title_length};
+use axep_proto::holding::publisher_id;
 use axep_proto::summary::terms::{
     Analysis, END_OF_HEAD, END_OF_RUN, GRAM_CHARS, NEXT_TEXT, TermClass, first_chars,
 };
@@ -12,7 +13,7 @@ use tantivy::schema::{
 use tantivy::tokenizer::{Token, TokenStream, Tokenizer};
 
 /// The index format. Raise it whenever the same record would get other terms, columns or sort keys.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 
 pub const TOKENIZER: &str = "script";
 pub const ID: &str = "id";
@@ -20,6 +21,9 @@ pub const ID: &str = "id";
 pub const UUID: [&str; 2] = ["uuid_high", "uuid_low"];
 pub const TIE_BREAK: &str = "tie_break";
 pub const TITLE_LENGTH: &str = "title_length";
+pub const PUBLISHER: &str = "publisher";
+/// The [lengths](axep_core::query::plain::Lengths) for plain search.
+pub const LENGTHS: &str = "lengths";
 /// A column with the values of `date`, the field of most range queries. It lets a few documents be
 /// tested without reading postings.
 pub const DATES: &str = "dates";
@@ -29,10 +33,13 @@ pub const SORT_KEYS: &str = "sort_keys";
 #[derive(Clone, Copy)]
 pub struct IndexFields {
     pub terms: Field,
+    pub plain_terms: Field,
     pub id: Field,
     uuid: [Field; 2],
     tie_break: Field,
     title_length: Field,
+    publisher: Field,
+    lengths: Field,
     dates: Field,
     sort_keys: Field,
 }
@@ -46,16 +53,24 @@ pub fn schema() -> (Schema, IndexFields) {
         .set_tokenizer(TOKENIZER)
         .set_fieldnorms(false)
         .set_index_option(IndexRecordOption::WithFreqsAndPositions);
+    let plain = TextFieldIndexing::default()
+        .set_tokenizer("whitespace")
+        .set_fieldnorms(false)
+        .set_index_option(IndexRecordOption::WithFreqs);
     let mut builder = Schema::builder();
     let fields = IndexFields {
         terms: builder.add_text_field(
             &format!("terms_{FORMAT}_unicode_{letters}_{forms}"),
             TextOptions::default().set_indexing_options(indexing),
         ),
+        plain_terms: builder
+            .add_text_field("plain_terms", TextOptions::default().set_indexing_options(plain)),
         id: builder.add_u64_field(ID, INDEXED | FAST),
         uuid: UUID.map(|name| builder.add_u64_field(name, FAST)),
         tie_break: builder.add_u64_field(TIE_BREAK, FAST),
         title_length: builder.add_u64_field(TITLE_LENGTH, FAST),
+        publisher: builder.add_u64_field(PUBLISHER, FAST),
+        lengths: builder.add_u64_field(LENGTHS, FAST),
         dates: builder.add_u64_field(DATES, FAST),
         sort_keys: builder.add_bytes_field(SORT_KEYS, FAST),
     };
@@ -64,9 +79,12 @@ pub fn schema() -> (Schema, IndexFields) {
 
 impl IndexFields {
     pub fn document(&self, id: u64, record: &Record, analysis: &Analysis) -> TantivyDocument {
-        let mut document = TantivyDocument::with_capacity(analysis.encoded_terms.len() * 3 / 2);
+        let mut document = TantivyDocument::with_capacity(analysis.encoded_terms.len() * 2);
         document.add_text(self.terms, &analysis.encoded_terms);
+        document.add_text(self.plain_terms, &analysis.plain_terms);
         document.add_u64(self.id, id);
+        document.add_u64(self.publisher, publisher_id(&record.member));
+        document.add_u64(self.lengths, analysis.lengths.0.into());
         let (high, low) = record.axoid.uuid().as_u64_pair();
         document.add_u64(self.uuid[0], high);
         document.add_u64(self.uuid[1], low);

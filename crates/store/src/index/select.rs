@@ -5,6 +5,7 @@
 
 use std::time::Instant;
 
+use axep_core::query::codes::CodeCheck;
 use axep_core::query::{Check, FieldCheck, Query, ScalarRange};
 use axep_proto::summary::terms::{
     AXOID_TERM_BYTES, GRAM_CHARS, TermClass, always_has_grams, is_generated_field, pieces,
@@ -12,7 +13,7 @@ use axep_proto::summary::terms::{
 };
 use tantivy::postings::{Postings, TermInfo};
 use tantivy::schema::IndexRecordOption::{Basic, WithFreqsAndPositions};
-use tantivy::{DocId, DocSet, TERMINATED};
+use tantivy::{DocId, DocSet, InvertedIndexReader, TERMINATED};
 
 use super::IndexError;
 use super::docs::{Docs, DocsBuilder};
@@ -67,18 +68,16 @@ impl<'a> Selector<'a> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(IndexError::Deadline) }
     }
 
-    /// The documents that match and have not been removed.
-    pub fn hits(&self, query: &Query) -> Matches {
-        let reader = &self.segment.reader;
-        let found = self.query(query, None, &Docs::Every(reader.max_doc()))?;
-        Ok(match reader.alive_bitset() {
-            Some(alive) => self.filter(&found, |doc| alive.is_alive(doc)),
-            None => found,
-        })
+    pub fn every(&self) -> Docs {
+        Docs::Every(self.segment.reader.max_doc())
     }
 
-    /// The documents among `docs` that `reader` may see.
+    /// The documents among `docs` that have not been removed, and that `reader` may see.
     pub fn visible(&self, docs: Docs, reader: &str) -> Matches {
+        let docs = match self.segment.reader.alive_bitset() {
+            Some(alive) => self.filter(&docs, |doc| alive.is_alive(doc)),
+            None => docs,
+        };
         let restricted = self.having(&TermClass::Reader.head("", None), &docs)?;
         if restricted.is_empty() {
             return Ok(docs);
@@ -129,9 +128,10 @@ impl<'a> Selector<'a> {
         let phrase = match check {
             Check::Exists => return self.having(&head(TermClass::Present), scope),
             Check::Within(_, span) => return self.within(field, grant, span, scope),
+            Check::Code(check) => return self.codes(&head(TermClass::Code), check, scope),
             _ if field == "axoid" => return self.axoids(&head(TermClass::Value), check, scope),
             Check::Words { .. } if is_generated_field(field) => {
-                return self.scan_values(&head(TermClass::Value), check, scope);
+                return self.scan(&head(TermClass::Value), |value| check.accepts(value), scope);
             }
             Check::Words { words, prefix } => Phrase::of(&head(TermClass::Word), words, *prefix),
             Check::Contains(text) if !always_has_grams(field) => {
@@ -175,7 +175,11 @@ impl<'a> Selector<'a> {
             );
         }
         let mut found = self.builder();
-        for (class, range) in [(TermClass::Number, &span.numbers), (TermClass::Date, &span.dates)] {
+        for (class, range) in [
+            (TermClass::Number, &span.numbers),
+            (TermClass::Date, &span.dates),
+            (TermClass::Duration, &span.durations),
+        ] {
             let Some(range) = range else { continue };
             let term = |value: &u64| class.head(field, grant) + &sortable_text(*value);
             let first = term(range.start());
@@ -186,6 +190,15 @@ impl<'a> Selector<'a> {
             }
         }
         Ok(found.finish())
+    }
+
+    fn codes(&self, head: &str, check: &CodeCheck, scope: &Docs) -> Matches {
+        if let CodeCheck::HasAll(codes) = check {
+            let having = |left, code: &String| self.having(&[head, code].concat(), &left);
+            return codes.iter().try_fold(scope.clone(), having);
+        }
+        // A grant has one code, and few are distinct.
+        self.scan(head, |code| check.accepts(&[code]), scope)
     }
 
     /// Matches AXOIDs. A term holds only a prefix, so each candidate is completed from the UUID
@@ -227,13 +240,13 @@ impl<'a> Selector<'a> {
         Ok(())
     }
 
-    /// Passes each distinct value of a field that has no word terms to the reference matcher.
-    fn scan_values(&self, head: &str, check: &Check, scope: &Docs) -> Matches {
+    /// Passes the text of each term with this head to the reference matcher.
+    fn scan(&self, head: &str, accepts: impl Fn(&str) -> bool, scope: &Docs) -> Matches {
         let mut found = self.builder();
         let mut stream = self.segment.starting_with(head)?;
         while let Some((term, info)) = stream.next() {
             self.check_deadline()?;
-            if check.accepts(&String::from_utf8_lossy(&term[head.len()..])) {
+            if accepts(&String::from_utf8_lossy(&term[head.len()..])) {
                 self.collect(info, scope, &mut found)?;
             }
         }
@@ -324,7 +337,7 @@ impl<'a> Selector<'a> {
         Ok(())
     }
 
-    fn having(&self, term: &str, scope: &Docs) -> Matches {
+    pub fn having(&self, term: &str, scope: &Docs) -> Matches {
         let info = self.segment.terms.terms().get(term)?;
         info.map_or(Ok(Docs::NONE), |info| self.narrow(&info, scope))
     }
@@ -336,22 +349,33 @@ impl<'a> Selector<'a> {
     }
 
     /// Collects the documents in `scope` that have a term.
-    fn collect(
+    pub fn collect(
         &self,
+        info: &TermInfo,
+        scope: &Docs,
+        found: &mut DocsBuilder,
+    ) -> Result<(), IndexError> {
+        self.collect_in(&self.segment.terms, info, scope, found)
+    }
+
+    /// The same for a term of either dictionary.
+    pub fn collect_in(
+        &self,
+        terms: &InvertedIndexReader,
         info: &TermInfo,
         scope: &Docs,
         found: &mut DocsBuilder,
     ) -> Result<(), IndexError> {
         self.check_deadline()?;
         let Docs::Few(wanted) = scope else {
-            let mut blocks = self.segment.terms.read_block_postings_from_terminfo(info, Basic)?;
+            let mut blocks = terms.read_block_postings_from_terminfo(info, Basic)?;
             while !blocks.docs().is_empty() {
                 found.add_all(blocks.docs().iter().copied().filter(|&doc| scope.contains(doc)));
                 blocks.advance();
             }
             return Ok(());
         };
-        let mut postings = self.segment.terms.read_postings_from_terminfo(info, Basic)?;
+        let mut postings = terms.read_postings_from_terminfo(info, Basic)?;
         let mut wanted = wanted.as_slice();
         while let [doc, later @ ..] = wanted {
             let next = if postings.doc() < *doc { postings.seek(*doc) } else { postings.doc() };
@@ -375,18 +399,18 @@ impl<'a> Selector<'a> {
         }
         let mut found = self.builder();
         for part in parts {
-            found.add_all(passing(part)?.iter());
+            found.add_set(&passing(part)?);
         }
         Ok(found.finish())
     }
 
-    fn filter(&self, docs: &Docs, keep: impl Fn(DocId) -> bool) -> Docs {
+    pub fn filter(&self, docs: &Docs, keep: impl Fn(DocId) -> bool) -> Docs {
         let mut kept = self.builder();
         kept.add_all(docs.iter().filter(|&doc| keep(doc)));
         kept.finish()
     }
 
-    fn builder(&self) -> DocsBuilder {
+    pub fn builder(&self) -> DocsBuilder {
         DocsBuilder::new(self.segment.reader.max_doc())
     }
 }

@@ -228,7 +228,7 @@ impl Writer {
         let segments = searcher.segment_readers().iter().map(|reader| {
             match visible.iter().find(|old| old.reader.segment_id() == reader.segment_id()) {
                 Some(old) => Ok(old.with_reader(reader)),
-                None => Segment::open(reader, self.fields.terms),
+                None => Segment::open(reader, &self.fields),
             }
         });
         self.index.publish(segments.collect::<tantivy::Result<_>>()?);

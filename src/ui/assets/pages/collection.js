@@ -32,10 +32,10 @@ export async function collection({ parts: [source] }) {
   const list = h("div");
   const load = async () => {
     const query = box.value.trim();
-    const search = { query: query || "*", sources: [source], sort: "-published" };
+    const search = { query: query || "*", sources: [source], sort: "-published", highlight: true };
     const results = /** @type {Results} */ (await post("search", search));
     const none = query ? emptyState("Nothing matches", "Try fewer words.") : emptyState("Nothing is here yet", advice);
-    fill(list, results.hits.length > 0 ? hitList(search, results) : none);
+    fill(list, results.hits.length > 0 ? await hitList(search, results) : none);
     return results.hits.length > 0;
   };
   const hasAny = await load();

@@ -4,7 +4,7 @@ import { apiPath, get, post, remove, save } from "../api.js";
 import { fill, h, navigate, pageUrl } from "../dom.js";
 import { DUBLIN_CORE } from "../fields.js";
 import { count, joinWithDots, label, size, timestamp } from "../format.js";
-import { download, hasExpired, isEmbargoed, priceOf, titleOf } from "../hits.js";
+import { download, hasExpired, isEmbargoed, priceOf, territoryOf, titleOf } from "../hits.js";
 import { isProducer, live, may, on } from "../live.js";
 import { giveLicence, requestLicence, sendObject, takeDown } from "../trade.js";
 import { licenceTable } from "./licences.js";
@@ -249,9 +249,9 @@ export async function object({ parts, params, signal }) {
   const previewArea = h("div");
   const progress = it.info_hash && !it.path && downloadProgress(it, signal);
   const grants = it.grants.map((grant) => [
-    grant.action,
+    grant.exclusive ? `${grant.action}, exclusive` : grant.action,
     priceOf(grant),
-    grant.territory?.join(", "),
+    territoryOf(grant),
     grant.from,
     grant.until,
   ]);

@@ -63,7 +63,7 @@ function grantEditor(given) {
       Action: "play",
       Price: "2.99",
       Currency: "EUR",
-      Territory: "IT, FR",
+      Territory: "EU, -FR",
       From: "2027-01-01",
       Until: "2027-12-31",
     };
@@ -71,11 +71,13 @@ function grantEditor(given) {
     const inputs = Object.values(examples).map((placeholder, index) =>
       h("input", { placeholder, value: values[index], required: index === 0 }),
     );
+    const exclusive = h("input", { type: "checkbox", checked: grant.exclusive });
     /** @type {HTMLElement} */
     const row = h(
       "div",
       "grid grant",
       Object.keys(examples).map((name, index) => field(name, inputs[index])),
+      checkbox(exclusive, "Exclusive"),
       button("Remove", () => {
         rows.delete(row);
         row.remove();
@@ -95,6 +97,7 @@ function grantEditor(given) {
           .filter(Boolean),
         from,
         until,
+        exclusive: exclusive.checked,
       };
     });
     list.append(row);

@@ -1,7 +1,7 @@
 // The form view of a query, with one condition for each standard field.
 
 import { h } from "../dom.js";
-import { AX_INFO, DUBLIN_CORE, GRANT_FIELDS, conditionEditor } from "../fields.js";
+import { AX_INFO, DUBLIN_CORE, GRANT_FIELDS, asTyped, conditionEditor } from "../fields.js";
 import { label } from "../format.js";
 import { tabs } from "../widgets.js";
 
@@ -15,9 +15,26 @@ const DEFAULT_OPERATORS = {
   action: "EQ",
   currency: "EQ",
   territory: "EQ",
+  exclusive: "EQ",
   media: "EQ",
   language: "EQ",
 };
+
+/** In these, spaces do not separate the words that are typed. */
+const SINGLE_VALUED = /^(date|available_from|age_m..|identifier|language|territory|price|on|from|until)$/;
+
+/**
+ * Makes one condition of all those for words in a field, as they were probably typed.
+ * @param {Group} group @param {string} field @returns {void}
+ */
+function joinWords(group, field) {
+  const all = group.parts.flatMap((it) =>
+    it.kind === "test" && it.field === field && it.operator === "MATCH" ? [it] : [],
+  );
+  if (all.length < 2 || SINGLE_VALUED.test(field)) return;
+  all[0].value = all.map((part) => asTyped(part).value).join(" ");
+  group.parts = group.parts.filter((part) => part === all[0] || !all.some((joined) => joined === part));
+}
 
 /**
  * The inputs for these fields of a group. A blank condition is added to the group for each field that it lacks.
@@ -29,9 +46,10 @@ function inputs(group, fields, changed, shown) {
     "div",
     "grid form-fields",
     fields.map((field) => {
+      joinWords(group, field);
       const known = group.parts.find((part) => part.kind === "test" && part.field === field);
       const condition = /** @type {Condition} */ (
-        known ?? { kind: "test", field, operator: DEFAULT_OPERATORS[field] ?? "MATCH", value: "" }
+        known ?? { kind: "test", field, operator: DEFAULT_OPERATORS[field] ?? "WORDS", value: "" }
       );
       if (!known) group.parts.push(condition);
       shown.add(condition);

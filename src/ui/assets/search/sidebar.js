@@ -1,9 +1,10 @@
 // The search page's sidebar: facets that narrow the search, and the operator's saved queries.
 
 import { get, post, remove } from "../api.js";
-import { fill, h, pageUrl } from "../dom.js";
+import { fill, h } from "../dom.js";
 import { count, label } from "../format.js";
 import { button, errorNotice, field, showDialog, toast } from "../widgets.js";
+import { searchUrl } from "./outcome.js";
 
 const VALUES_SHOWN = 6;
 
@@ -38,16 +39,20 @@ export function facets(search, narrowed) {
         links.length > VALUES_SHOWN && more,
       );
     });
-    fill(box, lists, truncated && h("p", "soft small", `Counted among the first ${count(counted)} hits.`));
+    fill(box, lists, truncated && h("p", "soft small", "Each value has at least this many hits."));
   };
   post("facets", search).then(show, (error) => fill(box, errorNotice(error)));
   return box;
 }
 
-/** @returns {{ element: HTMLElement, add: (query: string) => void }} */
+/** @param {ShownSearch} search @returns {string} */
+const describe = ({ text, query }) => [text, text && query === "*" ? "" : query].filter(Boolean).join(", ");
+
+/** @returns {{ element: HTMLElement, add: (search: ShownSearch) => void }} */
 export function savedQueries() {
   const element = h("div", "facet");
-  const entry = (/** @type {SavedQuery} */ { name, query }) => {
+  const entry = (/** @type {SavedQuery} */ saved) => {
+    const { name } = saved;
     const deleteQuery = async () => {
       await remove("saved-queries", { name });
       await load();
@@ -57,18 +62,25 @@ export function savedQueries() {
     return h(
       "li",
       {},
-      h("span", {}, h("a", { href: pageUrl(["search"], { q: query }), title: query }, h("span", {}, name)), drop),
+      h("span", {}, h("a", { href: searchUrl(saved), title: describe(saved) }, h("span", {}, name)), drop),
     );
   };
   const show = (/** @type {SavedQuery[]} */ all) =>
     fill(element, all.length > 0 && [h("h3", {}, "Saved queries"), h("ul", {}, all.map(entry))]);
   const load = () => get("saved-queries").then(show, (error) => fill(element, errorNotice(error)));
-  const add = (/** @type {string} */ query) => {
-    const name = h("input", { required: true, maxlength: 100, value: query.slice(0, 100) });
-    showDialog("Save this query", field("Name", name), "Save", async () => {
-      await post("saved-queries", { name: name.value, query });
+  const add = (/** @type {ShownSearch} */ search) => {
+    const name = h("input", { required: true, maxlength: 100, value: describe(search).slice(0, 100) });
+    const save = async () => {
+      await post("saved-queries", { name: name.value, ...search });
       toast("The query is saved");
       load();
+    };
+    showDialog("Save this query", field("Name", name), "Save", async () => {
+      const all = /** @type {SavedQuery[]} */ (await get("saved-queries"));
+      const old = all.find((it) => it.name === name.value.trim());
+      if (!old) return save();
+      const question = h("p", {}, `“${old.name}” is saved already, as `, h("code", {}, describe(old)), ".");
+      showDialog("Replace the saved query?", question, "Replace it", save);
     });
     name.select();
   };

@@ -12,7 +12,7 @@ const KINDS = {
 };
 
 /** @returns {Condition} */
-const blank = () => ({ kind: "test", field: null, operator: "MATCH", value: "" });
+const blank = () => ({ kind: "test", field: null, operator: "WORDS", value: "" });
 
 /** @param {Condition} condition @param {() => void} changed @param {Child} removeButton @returns {HTMLElement} */
 function conditionRow(condition, changed, removeButton) {

@@ -3,7 +3,7 @@ use crate::query::Query;
 use crate::query::samples::{check_tate_queries, record, tate_records};
 
 #[track_caller]
-fn check(values: &[(&str, &str)], matching: &[&str], not_matching: &[&str]) {
+pub(super) fn check(values: &[(&str, &str)], matching: &[&str], not_matching: &[&str]) {
     let record = record(values);
     matching.iter().for_each(|text| assert!(parse(text).matches(&record), "{text} should find it"));
     not_matching

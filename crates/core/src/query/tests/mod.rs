@@ -1,7 +1,9 @@
 //! Tests of the query language: both syntaxes, matching and order.
 
 mod matching;
+mod meaning;
 mod order;
+mod plain;
 mod text;
 mod xml;
 

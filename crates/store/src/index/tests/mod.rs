@@ -1,5 +1,6 @@
 //! Tests of the index and its summary keys, mostly against the reference matcher.
 
+mod plain;
 #[path = "../../../../core/src/query/samples.rs"]
 mod samples;
 mod search;
@@ -34,7 +35,16 @@ fn page(
     after: Option<&Rank>,
     limit: usize,
 ) -> HitPage {
-    index.search("", query, order, after, limit, Instant::now() + Duration::from_secs(600)).unwrap()
+    index
+        .search(
+            "",
+            &query.clone().into(),
+            order,
+            after,
+            limit,
+            Instant::now() + Duration::from_secs(600),
+        )
+        .unwrap()
 }
 
 fn ids(index: &Index, query: &str) -> Vec<u64> {

@@ -117,7 +117,7 @@ fn the_conditions_on_a_grant_are_not_met_by_different_grants() {
 #[test]
 fn a_search_past_its_deadline_times_out() {
     let (index, _writer, _dir) = indexed(&[record(&[])], 1);
-    let outcome = index.search("", &Query::All, &Order::Best, None, 1, Instant::now());
+    let outcome = index.search("", &Query::All.into(), &Order::Best, None, 1, Instant::now());
     assert!(matches!(outcome, Err(IndexError::Deadline)));
 }
 

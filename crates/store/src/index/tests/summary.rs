@@ -116,7 +116,7 @@ fn keys_and_bytes_are_the_same_on_every_machine() {
         assert!(keys.contains(&key), "{of}");
     }
     let bytes = summary_of(&BTreeSet::from([1, 2, 3]), 64).to_bytes();
-    assert_eq!(Digest::of(&bytes).short(), 0xac00_23be_1a40_04fd);
+    assert_eq!(Digest::of(&bytes).short(), 0xde1d_d981_3432_1a2b);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::error::StoreError;
 /// Every schema change, in order. A released migration is never edited. Each one is written for
 /// both databases, uses only the types `INTEGER`, `BIGINT`, `TEXT` and `BLOB`, and gives every
 /// table a primary key.
-pub const MIGRATIONS: [(&str, &str); 9] = [
+pub const MIGRATIONS: [(&str, &str); 10] = [
     ("first tables", include_str!("0001_first_tables.sql")),
     ("rules", include_str!("0002_rules.sql")),
     ("library", include_str!("0003_library.sql")),
@@ -19,6 +19,7 @@ pub const MIGRATIONS: [(&str, &str); 9] = [
     ("saved queries", include_str!("0007_saved_queries.sql")),
     ("retractions", include_str!("0008_retractions.sql")),
     ("trade", include_str!("0009_trade.sql")),
+    ("saved searches", include_str!("0010_saved_searches.sql")),
 ];
 
 /// Brings an SQLite database up to the migration with number `last`.

@@ -1,5 +1,8 @@
 //! The forms of a search: syntax, sources, order, paging and output.
 
+mod counts;
+mod plain;
+
 use serde_json::json;
 
 use crate::harness::{Node, Sandbox, each, strings, titles};

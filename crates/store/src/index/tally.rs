@@ -1,0 +1,48 @@
+//! Sums figures about documents by their publishers.
+
+use std::ops::Range;
+
+use axep_proto::messages::Tallies;
+use tantivy::DocId;
+
+use super::docs::Docs;
+use super::segment::Segment;
+
+/// Adds the `figures` of each document at these `positions` of its publisher's `width` figures.
+pub fn tally<const N: usize>(
+    segment: &Segment,
+    docs: &Docs,
+    positions: Range<usize>,
+    width: usize,
+    figures: impl Fn(DocId) -> [u64; N],
+    tallies: &mut Tallies,
+) {
+    if docs.is_empty() {
+        return;
+    }
+    let mut flush = |publisher, sums: [u64; N]| {
+        let row = tallies.entry(publisher).or_insert_with(|| vec![0; width]);
+        row[positions.clone()].iter_mut().zip(sums).for_each(|(total, sum)| *total += sum);
+    };
+    let add = |sums: [u64; N], doc| {
+        let one = figures(doc);
+        std::array::from_fn(|at| sums[at] + one[at])
+    };
+    let publishers = &segment.publishers;
+    if publishers.min_value() == publishers.max_value() {
+        return flush(publishers.min_value(), docs.iter().fold([0; N], add));
+    }
+    // A publisher's records mostly come in runs.
+    let last = docs.iter().fold(None, |run, doc| {
+        let publisher = publishers.get_val(doc);
+        let sums = match run {
+            Some((known, sums)) if known == publisher => sums,
+            ended => {
+                ended.into_iter().for_each(|(known, sums)| flush(known, sums));
+                [0; N]
+            }
+        };
+        Some((publisher, add(sums, doc)))
+    });
+    last.into_iter().for_each(|(publisher, sums)| flush(publisher, sums));
+}
