@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use axep_core::cbor;
 use axep_core::object::{Digest, MAX_RECORD_BYTES, Metadata, NODE_FIELDS, Record, field_name};
-use axep_core::query::fold;
+use axep_core::query::legacy_fold;
 use serde::Serialize;
 
 /// The largest table. It has room for several thousand translated values.
@@ -115,7 +115,8 @@ impl<'a> MappedFields<'a> {
     fn add(&mut self, field: &'a str, values: &[String]) -> Result<(), MappedTooLarge> {
         let translations = self.table.translations.get(field);
         for value in values {
-            let value = translations.and_then(|known| known.get(&*fold(value))).unwrap_or(value);
+            let value =
+                translations.and_then(|known| known.get(&*legacy_fold(value))).unwrap_or(value);
             self.bytes += value.len();
             if self.bytes > MAX_RECORD_BYTES {
                 return Err(MappedTooLarge);

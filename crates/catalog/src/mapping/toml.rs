@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axep_core::query::{fold, nearest_field};
+use axep_core::query::{legacy_fold, nearest_field};
 use toml_edit::{Document, Item, Key, TableLike, Value};
 
 use super::{MappingError, MappingTable, line_at, source, target};
@@ -83,7 +83,8 @@ fn translations(field: &TomlEntry<'_>) -> Result<BTreeMap<String, String>, TomlE
         let Ok([replacement]) = <[String; 1]>::try_from(value.texts()?) else {
             return Err(value.error("has to become one value: give a text, or \"\" for none"));
         };
-        if translations.insert(fold(value.name).to_string(), replacement).is_some() {
+        // A stored table may have two values that only today's folding takes for the same.
+        if translations.insert(legacy_fold(value.name).to_string(), replacement).is_some() {
             return Err(
                 value.error("is there twice, since case and accents do not count: remove one")
             );

@@ -33,7 +33,7 @@ pub const KEYED: [TermClass; 9] = [
     TermClass::Reader,
 ];
 /// The most keys that one term gives.
-pub const MAX_KEYS_PER_TERM: usize = 6;
+pub const MAX_KEYS_PER_TERM: usize = plain_keys::MAX_KEYS;
 
 /// A prefix is long enough to tell hubs apart, and short enough to be shared by many words or
 /// values.
@@ -184,6 +184,6 @@ mod tests {
         let mut keys = std::collections::BTreeSet::new();
         analyse(&record, |term| term_keys(term, |key| _ = keys.insert(key)));
         let checksum = keys.into_iter().fold(0, u64::wrapping_add);
-        assert_eq!(checksum, 16_880_643_659_358_478_090, "other keys need other revision keys");
+        assert_eq!(checksum, 13_811_798_522_928_547_616, "other keys need other revision keys");
     }
 }

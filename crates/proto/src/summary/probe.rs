@@ -93,7 +93,8 @@ impl KeyCondition {
 
     fn of_text(text: &PlainQuery) -> Self {
         let words = text.words().iter().filter(|word| word.weight > 0).map(|word| {
-            let any = |keys: Vec<u64>| Self::Any(keys.into_iter().map(Self::Key).collect());
+            let all = |keys: Vec<u64>| Self::All(keys.into_iter().map(Self::Key).collect());
+            let any = |sets: Vec<_>| Self::Any(sets.into_iter().map(all).collect());
             plain_keys::of_query_word(word).map_or(Self::ALWAYS, any)
         });
         Self::Any(words.chain([Self::of(text.exact())]).collect())

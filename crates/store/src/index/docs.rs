@@ -1,5 +1,7 @@
 //! Sets of a segment's documents. A set takes at most about one bit per document.
 
+use std::borrow::Cow;
+
 use tantivy::DocId;
 
 #[derive(Clone)]
@@ -40,6 +42,25 @@ impl Docs {
         }
     }
 
+    fn bits(&self, size: u32) -> Cow<'_, [u64]> {
+        if let Self::Many(bits) = self {
+            return bits.into();
+        }
+        let mut bits = vec![0; size.div_ceil(64) as usize];
+        self.iter().for_each(|doc| bits[doc as usize / 64] |= 1 << (doc % 64));
+        bits.into()
+    }
+
+    /// Its documents that are in `other`, and those that are not. `size` is that of the segment.
+    pub fn partition(&self, other: &Self, size: u32) -> [Self; 2] {
+        let [own, other] = [self, other].map(|docs| docs.bits(size));
+        [0, u64::MAX].map(|flip| {
+            let bits =
+                Vec::from_iter(own.iter().zip(&*other).map(|(own, other)| own & (other ^ flip)));
+            if bits.iter().all(|word| *word == 0) { Self::NONE } else { Self::Many(bits) }
+        })
+    }
+
     /// The documents in ascending order.
     pub fn iter(&self) -> impl Iterator<Item = DocId> {
         let (size, docs, bits): (u32, &[DocId], &[u64]) = match self {
@@ -47,12 +68,30 @@ impl Docs {
             Self::Few(docs) => (0, docs, &[]),
             Self::Many(bits) => (0, &[], bits),
         };
-        let set_bits = bits.iter().zip((0..).step_by(64)).flat_map(|(&word, base): (_, DocId)| {
-            let lowest_cleared = |word: &u64| Some(word & (word - 1)).filter(|&word| word != 0);
-            std::iter::successors((word != 0).then_some(word), lowest_cleared)
-                .map(move |word| base + word.trailing_zeros())
-        });
-        (0..size).chain(docs.iter().copied()).chain(set_bits)
+        (0..size).chain(docs.iter().copied()).chain(SetBits { word: 0, end: 0, later: bits.iter() })
+    }
+}
+
+/// The positions of the bits that are set.
+struct SetBits<'a> {
+    /// What is left of the word that ends at `end`.
+    word: u64,
+    end: DocId,
+    later: std::slice::Iter<'a, u64>,
+}
+
+impl Iterator for SetBits<'_> {
+    type Item = DocId;
+
+    #[inline]
+    fn next(&mut self) -> Option<DocId> {
+        while self.word == 0 {
+            self.word = *self.later.next()?;
+            self.end += 64;
+        }
+        let doc = self.end - 64 + self.word.trailing_zeros();
+        self.word &= self.word - 1;
+        Some(doc)
     }
 }
 
@@ -88,6 +127,15 @@ impl DocsBuilder {
         docs.into_iter().for_each(|doc| self.add(doc));
     }
 
+    /// The same for a block of postings.
+    pub fn add_block(&mut self, docs: &[DocId]) {
+        if self.many.is_empty() {
+            return self.add_all(docs.iter().copied());
+        }
+        let bits = &mut self.many[..];
+        docs.iter().for_each(|doc| bits[*doc as usize / 64] |= 1 << (doc % 64));
+    }
+
     /// Adds a whole set.
     pub fn add_set(&mut self, docs: &Docs) {
         let Docs::Many(bits) = docs else { return self.add_all(docs.iter()) };
@@ -118,17 +166,12 @@ pub struct Positions {
 
 impl Positions {
     pub fn new(docs: &Docs, size: u32) -> Self {
-        let mut words = vec![(0, 0); size.div_ceil(64) as usize];
-        match docs {
-            Docs::Many(bits) => words.iter_mut().zip(bits).for_each(|(word, bits)| word.0 = *bits),
-            _ => docs.iter().for_each(|doc| words[doc as usize / 64].0 |= 1 << (doc % 64)),
-        }
         let mut earlier = 0;
-        for (bits, count) in &mut words {
-            *count = earlier;
+        let word = |bits: &u64| {
             earlier += bits.count_ones();
-        }
-        Self { words }
+            (*bits, earlier - bits.count_ones())
+        };
+        Self { words: docs.bits(size).iter().map(word).collect() }
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! Counts the values of one field among hits, from the postings of its terms.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use axep_core::object::Grant;
 use axep_core::query::facet::{Grouping, decade_key};
@@ -22,13 +22,14 @@ pub type CountedValue = (String, u64, u64);
 pub struct FacetCounter<'a> {
     field: &'a str,
     /// If any are given, only these keys are counted.
-    keys: Option<&'a Vec<String>>,
+    keys: Option<HashSet<&'a str>>,
     counts: HashMap<String, (u64, u64)>,
     pub is_partial: bool,
 }
 
 impl<'a> FacetCounter<'a> {
     pub fn new(field: &'a str, keys: Option<&'a Vec<String>>) -> Self {
+        let keys = keys.map(|keys| keys.iter().map(String::as_str).collect());
         Self { field, keys, counts: HashMap::new(), is_partial: false }
     }
 
@@ -65,7 +66,7 @@ impl<'a> FacetCounter<'a> {
                     _ if text.is_empty() || text.contains(CONTINUED) => continue,
                     _ => text,
                 };
-                if self.keys.is_some_and(|keys| !keys.iter().any(|wanted| *wanted == key)) {
+                if self.keys.as_ref().is_some_and(|keys| !keys.contains(&*key)) {
                     continue;
                 }
                 if shares_keys {

@@ -81,7 +81,7 @@ impl Index {
         let mut ranking = Ranking::new(&selection.query, order, after, limit);
         let mut totals = Tallies::new();
         self.for_each_segment(reader, selection, deadline, |selector, text, hits| {
-            tally::tally(selector.segment, &hits, 0..1, 1, |_| [1], &mut totals);
+            tally::count(selector.segment, &hits, 0, 1, &mut totals);
             ranking.add(selector, text, &hits)
         })?;
         let (hits, more) = ranking.finish();
@@ -157,9 +157,8 @@ impl Index {
         for segment in self.segments().iter() {
             let selector = Selector::new(segment, deadline);
             let text = text.as_ref().map(|text| PlainSelector::new(&selector, text)).transpose()?;
-            let every = selector.every();
-            let with_words = text.as_ref().map(|text| text.hits(&every)).transpose()?;
-            let hits = selector.query(query, None, &with_words.unwrap_or(every))?;
+            let scope = text.as_ref().map_or_else(|| selector.every(), PlainSelector::hits);
+            let hits = selector.query(query, None, &scope)?;
             each(&selector, text.as_ref(), selector.visible(hits, reader)?)?;
         }
         Ok(())

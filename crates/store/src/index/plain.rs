@@ -1,8 +1,11 @@
 //! Plain search in one segment: the documents that have a text's words, and their scores.
 
+use std::sync::Arc;
+
 use axep_core::query::plain::{
     Closeness, Evidence, FieldGroup, Occurrences, PlainQuery, QueryWord, Scorer, Statistics,
 };
+use axep_core::tasks::lock;
 use axep_proto::messages::Tallies;
 use axep_proto::summary::terms::{END_OF_HEAD, PlainTerm};
 use tantivy::postings::TermInfo;
@@ -12,7 +15,12 @@ use super::IndexError;
 use super::docs::{Docs, Positions};
 use super::select::Selector;
 use super::spelling::NearTerms;
-use super::tally::tally;
+use super::tally::{count, tally};
+
+/// A term is frequent if more than one document in so many has it.
+const FREQUENT: usize = 32;
+/// The same for the words after each of the [stages](PlainSelector::stages).
+const STAGE_DIVISORS: [usize; 2] = [16, 3];
 
 /// A term that counts as a typed word.
 struct Variant {
@@ -37,12 +45,21 @@ impl<'a> Prepared<'a> {
     }
 }
 
+/// One word of a query in one segment.
+struct Word<'a> {
+    typed: &'a QueryWord,
+    variants: Vec<Variant>,
+    /// The documents that have any of them.
+    docs: Docs,
+}
+
 /// A plain query with the terms that its words have in one segment.
 pub struct PlainSelector<'a> {
     selector: &'a Selector<'a>,
     query: &'a PlainQuery,
-    /// For each word of the query.
-    variants: Vec<Vec<Variant>>,
+    words: Vec<Word<'a>>,
+    /// The hits that come first.
+    exact: Docs,
 }
 
 impl<'a> PlainSelector<'a> {
@@ -50,90 +67,106 @@ impl<'a> PlainSelector<'a> {
         selector: &'a Selector<'a>,
         Prepared { query, typos }: &'a Prepared<'a>,
     ) -> Result<Self, IndexError> {
-        let words = query.words().iter().zip(typos);
-        let variants = words.map(|(word, typos)| variants(selector, word, typos.as_ref()));
-        Ok(Self { selector, query, variants: variants.collect::<Result<_, _>>()? })
+        let word = |(typed, typos): (&'a QueryWord, &Option<NearTerms>)| {
+            let variants = variants(selector, typed, typos.as_ref())?;
+            let docs = having(selector, variants.iter().map(|it| &it.info), &selector.every())?;
+            Ok(Word { typed, variants, docs })
+        };
+        let words = query.words().iter().zip(typos).map(word).collect::<Result<_, IndexError>>()?;
+        let exact = selector.query(query.exact(), None, &selector.every())?;
+        Ok(Self { selector, query, words, exact })
     }
 
-    fn having<'t>(
-        &self,
-        terms: impl IntoIterator<Item = &'t TermInfo>,
-        scope: &Docs,
-    ) -> Result<Docs, IndexError> {
-        let mut found = self.selector.builder();
-        for info in terms {
-            self.selector.collect_in(
-                &self.selector.segment.plain_terms,
-                info,
-                scope,
-                &mut found,
-            )?;
-        }
-        Ok(found.finish())
+    fn union<'d>(&self, sets: impl IntoIterator<Item = &'d Docs>) -> Docs {
+        let mut all = self.selector.builder();
+        sets.into_iter().for_each(|docs| all.add_set(docs));
+        all.finish()
     }
 
-    /// The documents in `scope` that are hits.
-    pub fn hits(&self, scope: &Docs) -> Result<Docs, IndexError> {
-        let mut found = self.selector.builder();
-        found.add_set(&self.having(self.variants.iter().flatten().map(|it| &it.info), scope)?);
-        found.add_set(&self.selector.query(self.query.exact(), None, scope)?);
-        Ok(found.finish())
+    /// The documents that are hits.
+    pub fn hits(&self) -> Docs {
+        self.union(self.words.iter().map(|word| &word.docs).chain([&self.exact]))
     }
 
     /// Adds the statistics of the documents that `reader` may see.
     pub fn add_statistics(&self, reader: &str, tallies: &mut Tallies) -> Result<(), IndexError> {
-        let Self { selector, .. } = self;
-        let width = Statistics::WORDS + self.variants.len();
-        let mut with_any = selector.builder();
-        for (position, variants) in (Statistics::WORDS..).zip(&self.variants) {
-            let docs = self.having(variants.iter().map(|it| &it.info), &selector.every())?;
-            let docs = selector.visible(docs, reader)?;
-            tally(selector.segment, &docs, position..position + 1, width, |_| [1], tallies);
-            with_any.add_set(&docs);
+        let Self { selector, words, .. } = self;
+        let width = Statistics::WORDS + words.len();
+        for (position, word) in (Statistics::WORDS..).zip(words) {
+            let docs = selector.visible(word.docs.clone(), reader)?;
+            count(selector.segment, &docs, position, width, tallies);
         }
+        let with_any = selector.visible(self.union(words.iter().map(|word| &word.docs)), reader)?;
         let lengths = selector.segment.lengths();
         let figures = |doc| {
-            let [title, names, rest] =
-                FieldGroup::ALL.map(|it| lengths[doc as usize].of(it) as u64);
-            [1, title, names, rest]
+            let own = lengths[doc as usize];
+            let length = |group| own.of(group) as u64;
+            [1, length(FieldGroup::Title), length(FieldGroup::Names), length(FieldGroup::Rest)]
         };
         let positions = Statistics::RECORDS..Statistics::WORDS;
-        tally(selector.segment, &with_any.finish(), positions, width, figures, tallies);
+        tally(selector.segment, &with_any, positions, width, figures, tallies);
         Ok(())
     }
 
-    /// The score key of each hit, in the order of the documents.
-    pub fn score_keys(&self, hits: &Docs) -> Result<Vec<u64>, IndexError> {
-        let segment = self.selector.segment;
-        let scorer = Scorer::new(self.query);
-        let evidence = self.evidence(&scorer, hits)?;
+    /// Divides the hits into those with a rare word, and those with only ever more frequent ones. Each part
+    /// comes with a key that neither it nor a later part can beat, so most searches score only the first.
+    pub fn stages(&self, hits: &Docs) -> Vec<(u64, Docs)> {
+        let size = self.selector.segment.reader.max_doc();
+        let mut stages = Vec::new();
+        let mut rest = hits.clone();
+        let mut best_key = 0;
+        for divisor in STAGE_DIVISORS {
+            let (rare, frequent): (Vec<_>, Vec<_>) =
+                self.words.iter().partition(|word| word.docs.len() <= size as usize / divisor);
+            // A record with the text as its title has all the words, so a rare one too.
+            if frequent.is_empty() || rare.iter().all(|word| word.typed.weight == 0) {
+                continue;
+            }
+            let with_rare = self.union(rare.iter().map(|word| &word.docs).chain([&self.exact]));
+            let first;
+            [first, rest] = rest.partition(&with_rare, size);
+            stages.push((best_key, first));
+            best_key = self.query.scorer().best_key(frequent.iter().map(|word| word.typed));
+        }
+        stages.push((best_key, rest));
+        stages.retain(|(_, docs)| !docs.is_empty());
+        stages
+    }
 
-        let mut with_all = self.selector.builder();
-        let complete = hits.iter().zip(&evidence).filter(|(_, it)| scorer.has_all(**it));
-        with_all.add_all(complete.map(|(doc, _)| doc));
-        let mut with_optional = with_all.finish();
-        for word in self.query.optional_words() {
+    /// The score key of each of these hits, in the order of the documents.
+    pub fn score_keys(&self, hits: &Docs) -> Result<Vec<u64>, IndexError> {
+        let Self { selector, query, .. } = self;
+        let segment = selector.segment;
+        let scorer = query.scorer();
+        let evidence = self.evidence(scorer, hits)?;
+
+        let mut with_optional = selector.every();
+        if !query.optional_words().is_empty() {
+            let mut with_all = selector.builder();
+            let complete = hits.iter().zip(&evidence).filter(|(_, it)| scorer.has_all(**it));
+            with_all.add_all(complete.map(|(doc, _)| doc));
+            with_optional = with_all.finish();
+        }
+        for word in query.optional_words() {
+            if with_optional.is_empty() {
+                break;
+            }
             let mut stream = segment.plain_starting_with(&format!("{word}{END_OF_HEAD}"))?;
             let terms = Vec::from_iter(std::iter::from_fn(|| Some(stream.next()?.1.clone())));
-            with_optional = self.having(&terms, &with_optional)?;
+            with_optional = having(selector, &terms, &with_optional)?;
         }
-
-        let title = segment.plain_terms.terms().get(PlainTerm::of_title(self.query.title()))?;
-        let mut exact = self.selector.builder();
-        exact.add_set(&self.having(&title, hits)?);
-        exact.add_set(&self.selector.query(self.query.exact(), None, hits)?);
-        let exact = exact.finish();
-        let mut exact = exact.iter().peekable();
+        let title = segment.plain_terms.terms().get(PlainTerm::of_title(query.title()))?;
+        let exact = self.union([&having(selector, &title, hits)?, &self.exact]);
 
         let lengths = segment.lengths();
         let mut keys = Vec::with_capacity(evidence.len());
         hits.iter().for_each(|doc| {
-            let is_exact = exact.next_if_eq(&doc).is_some();
             let has_optional = || with_optional.contains(doc);
+            let own = evidence[keys.len()];
             keys.push(scorer.score_key(
-                evidence[keys.len()],
+                own,
                 lengths[doc as usize],
-                is_exact,
+                exact.contains(doc),
                 has_optional,
             ));
         });
@@ -148,7 +181,7 @@ impl<'a> PlainSelector<'a> {
         let mut evidence = vec![Evidence::default(); hits.len()];
         let mut occurrences = vec![Occurrences::default(); hits.len()];
         let mut touched = Vec::new();
-        for (word, variants) in self.query.words().iter().zip(&self.variants) {
+        for Word { typed: word, variants, .. } in &self.words {
             for Variant { info, closeness, group } in variants {
                 self.selector.check_deadline()?;
                 let mut blocks =
@@ -171,6 +204,36 @@ impl<'a> PlainSelector<'a> {
         }
         Ok(evidence)
     }
+}
+
+/// The documents in `scope` that have any of these plain terms.
+fn having<'t>(
+    selector: &Selector<'_>,
+    terms: impl IntoIterator<Item = &'t TermInfo>,
+    scope: &Docs,
+) -> Result<Docs, IndexError> {
+    let segment = selector.segment;
+    let mut found = selector.builder();
+    for info in terms {
+        let is_frequent = info.doc_freq as usize > segment.reader.max_doc() as usize / FREQUENT;
+        if !is_frequent || !matches!(scope, Docs::Every(_)) {
+            selector.collect_in(&segment.plain_terms, info, scope, &mut found)?;
+            continue;
+        }
+        let key = info.postings_range.start;
+        let cached = lock(&segment.frequent_terms).get(&key).cloned();
+        let docs = if let Some(docs) = cached {
+            docs
+        } else {
+            let mut docs = selector.builder();
+            selector.collect_in(&segment.plain_terms, info, scope, &mut docs)?;
+            let docs = Arc::new(docs.finish());
+            lock(&segment.frequent_terms).insert(key, docs.clone());
+            docs
+        };
+        found.add_set(&docs);
+    }
+    Ok(found.finish())
 }
 
 fn variants(

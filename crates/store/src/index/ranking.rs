@@ -64,8 +64,14 @@ impl<'a> Ranking<'a> {
         let best = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
         match &self.criterion {
             Criterion::Best(_) if let Some(text) = text => {
-                let sort_values = text.score_keys(hits)?.into_iter().zip(hits.iter());
-                self.shortlist.add(selector, sort_values, WORST_SCORE_KEY, best)
+                for (best_key, docs) in text.stages(hits) {
+                    if !self.shortlist.has_room_for(&Rank::best(best_key, 0)) {
+                        break;
+                    }
+                    let sort_values = text.score_keys(&docs)?.into_iter().zip(docs.iter());
+                    self.shortlist.add(selector, sort_values, WORST_SCORE_KEY, best)?;
+                }
+                Ok(())
             }
             Criterion::Best(scoring) => {
                 let mut points = points(scoring, selector, hits)?.into_iter();
@@ -95,6 +101,10 @@ impl<'a> Ranking<'a> {
 }
 
 impl Shortlist<'_> {
+    fn has_room_for(&self, rank: &Rank) -> bool {
+        self.best.len() <= self.limit || self.best.peek().is_some_and(|(worst, _)| rank < worst)
+    }
+
     /// Considers the hits of one segment. `rank` must rise with the sort value, up to `worst`.
     fn add(
         &mut self,

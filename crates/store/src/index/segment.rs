@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use axep_core::query::plain::{Lengths, Stemming};
 use axep_proto::summary::terms::{CONTINUED, PlainTerm, Term, TermClass};
+use hashlink::LruCache;
 use tantivy::columnar::{BytesColumn, Column, ColumnValues};
 use tantivy::postings::TermInfo;
 use tantivy::schema::IndexRecordOption;
@@ -14,10 +15,14 @@ use tantivy::{DocId, DocSet, InvertedIndexReader, SegmentReader, TERMINATED};
 use uuid::Uuid;
 
 use super::IndexError;
+use super::docs::Docs;
 use super::lexicon::Lexicon;
 use super::schema::{
     DATES, ID, IndexFields, LENGTHS, PUBLISHER, SORT_KEYS, TIE_BREAK, TITLE_LENGTH, UUID,
 };
+
+/// Together their sets take 16 bytes for each document.
+const MAX_FREQUENT_TERMS: usize = 128;
 
 #[derive(Clone)]
 pub struct Segment {
@@ -36,6 +41,8 @@ pub struct Segment {
     lengths: Arc<dyn ColumnValues<u64>>,
     /// The same, unpacked on first use, because a plain search reads one for each posting.
     unpacked_lengths: Arc<OnceLock<Vec<Lengths>>>,
+    /// The documents of the most recently used frequent plain terms, by where their postings start.
+    pub frequent_terms: Arc<Mutex<LruCache<usize, Arc<Docs>>>>,
     /// The lexicons, by the head of their terms. Each is built on first use.
     lexicons: Arc<Mutex<HashMap<String, Arc<Lexicon>>>>,
 }
@@ -68,6 +75,7 @@ impl Segment {
                 columns.column_first_or_default(UUID[0])?,
                 columns.column_first_or_default(UUID[1])?,
             ],
+            frequent_terms: Arc::new(Mutex::new(LruCache::new(MAX_FREQUENT_TERMS))),
             lexicons: Arc::default(),
         })
     }

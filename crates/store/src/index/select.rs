@@ -370,7 +370,11 @@ impl<'a> Selector<'a> {
         let Docs::Few(wanted) = scope else {
             let mut blocks = terms.read_block_postings_from_terminfo(info, Basic)?;
             while !blocks.docs().is_empty() {
-                found.add_all(blocks.docs().iter().copied().filter(|&doc| scope.contains(doc)));
+                match scope {
+                    Docs::Every(_) => found.add_block(blocks.docs()),
+                    _ => found
+                        .add_all(blocks.docs().iter().copied().filter(|&doc| scope.contains(doc))),
+                }
                 blocks.advance();
             }
             return Ok(());

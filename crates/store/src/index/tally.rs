@@ -8,6 +8,16 @@ use tantivy::DocId;
 use super::docs::Docs;
 use super::segment::Segment;
 
+/// Adds the number of documents at one `position` of each publisher's `width` figures.
+pub fn count(segment: &Segment, docs: &Docs, position: usize, width: usize, tallies: &mut Tallies) {
+    let publisher = segment.publishers.min_value();
+    if publisher == segment.publishers.max_value() && !docs.is_empty() {
+        tallies.entry(publisher).or_insert_with(|| vec![0; width])[position] += docs.len() as u64;
+    } else {
+        tally(segment, docs, position..position + 1, width, |_| [1], tallies);
+    }
+}
+
 /// Adds the `figures` of each document at these `positions` of its publisher's `width` figures.
 pub fn tally<const N: usize>(
     segment: &Segment,

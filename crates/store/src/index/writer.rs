@@ -1,5 +1,6 @@
 //! The writing side of the index: opening, checking, recreating and committing it.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -23,6 +24,9 @@ const SMALLEST_LAYER: u32 = 128;
 /// The share of removed documents at which a segment is rewritten. tantivy's default is never.
 const REMOVED_BEFORE_MERGE: f32 = 0.3;
 
+/// The most plain terms that are remembered as keyed. They take a few megabytes.
+const MAX_KEYED_TERMS: usize = 50_000;
+
 /// Changes the index. Nothing is visible or durable before [`Writer::commit`].
 ///
 /// An error discards all changes since the last commit. Resume from [`Writer::position`].
@@ -35,6 +39,8 @@ pub struct Writer {
     writer: Option<IndexWriter>,
     /// Removals not yet handed to `writer`.
     removals: Vec<u64>,
+    /// Plain terms whose keys have been passed on since the last commit. Each has many, and most repeat.
+    keyed: HashSet<String>,
     changed: bool,
     position: u64,
     dir: PathBuf,
@@ -80,6 +86,7 @@ impl Writer {
         // A running merge would delete files during the check.
         let _ = self.writer.take().map(IndexWriter::wait_merging_threads);
         self.removals.clear();
+        self.keyed.clear();
         self.fingerprint
             .take()
             .ok_or_else(|| io::Error::other("an earlier rebuild has not finished"))?;
@@ -121,6 +128,7 @@ impl Writer {
             index: Index::default(),
             writer: None,
             removals: Vec::new(),
+            keyed: HashSet::new(),
             changed: false,
             position: stored_position(&tantivy)?,
             tantivy,
@@ -139,7 +147,8 @@ impl Writer {
         self.position
     }
 
-    /// Adds a record under an id that is not in the index, and passes its summary keys to `each`.
+    /// Adds a record under an id that is not in the index, and passes its summary keys to `each`,
+    /// except some that an earlier record of this commit has had.
     pub fn put(
         &mut self,
         id: u64,
@@ -147,8 +156,15 @@ impl Writer {
         mut each: impl FnMut(u64),
     ) -> Result<(), IndexError> {
         let analysis = analyse(record, |term| {
-            if record.to.is_empty() || term.class == TermClass::Reader {
-                term_keys(term, &mut each);
+            let is_plain = term.class == TermClass::Plain;
+            if !record.to.is_empty() && term.class != TermClass::Reader
+                || is_plain && self.keyed.contains(term.text)
+            {
+                return;
+            }
+            term_keys(term, &mut each);
+            if is_plain && self.keyed.len() < MAX_KEYED_TERMS {
+                self.keyed.insert(term.text.to_owned());
             }
         });
         let document = self.fields.document(id, record, &analysis);
@@ -162,6 +178,7 @@ impl Writer {
 
     /// Makes all changes durable and searchable, and stores `position` with them.
     pub fn commit(&mut self, position: u64) -> Result<(), IndexError> {
+        self.keyed = HashSet::new();
         if !self.changed && self.removals.is_empty() && position == self.position {
             return Ok(());
         }
@@ -197,6 +214,7 @@ impl Writer {
         if let Err(cause) = apply(&mut writer) {
             // A commit can fail after it has reached the disk.
             drop(writer);
+            self.keyed.clear();
             self.position = stored_position(&self.tantivy).unwrap_or(self.position);
             return Err(cause.into());
         }

@@ -10,6 +10,8 @@ mod stem;
 mod tuning;
 mod word;
 
+use std::sync::OnceLock;
+
 pub use record::{FieldGroup, Lengths, record_words, title_digest, title_digests};
 pub use score::{Evidence, Occurrences, Scorer, WORST_SCORE_KEY};
 pub use stem::Stemming;
@@ -48,6 +50,8 @@ pub struct PlainQuery {
     title: u64,
     exact: Query,
     average_lengths: [u32; 3],
+    /// It is made on first use, and again after tuning.
+    scorer: OnceLock<Scorer>,
 }
 
 impl PlainQuery {
@@ -91,6 +95,7 @@ impl PlainQuery {
             title: title_digest(&folded),
             exact: Query::any_of(exact),
             average_lengths: [0; 3],
+            scorer: OnceLock::new(),
         }
     }
 
@@ -138,9 +143,14 @@ impl PlainQuery {
         self.words.iter().any(|it| it.weight > 0 && it.closeness(word, stemming).is_some())
     }
 
+    /// What scores its hits.
+    pub fn scorer(&self) -> &Scorer {
+        self.scorer.get_or_init(|| Scorer::new(self))
+    }
+
     /// The rank of a record, if it is a hit. This is the reference that the index has to agree with.
     pub fn rank(&self, record: &Record) -> Option<Rank> {
-        let scorer = Scorer::new(self);
+        let scorer = self.scorer();
         let stemming = Stemming::of(record);
         let mut all = Vec::new();
         let lengths = record_words(record, |word, group| all.push((word.to_owned(), group)));

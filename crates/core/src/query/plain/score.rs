@@ -11,6 +11,8 @@ const UNIT: u32 = 256;
 /// BM25's k1 is 2, the upper end of its usual range, because weights raise the frequencies. Its b is
 /// the usual 0.75.
 const K1: u32 = 2 * UNIT;
+/// What the term frequency approaches once it is saturated.
+const SATURATED: u32 = 1024;
 /// Average lengths are in these parts of a word.
 pub(super) const LENGTH_UNIT: u64 = 16;
 
@@ -59,7 +61,7 @@ impl Evidence {
         let nearest = (found.0 >> Occurrences::FREQUENCY_BITS).trailing_zeros();
         let (share, penalty) = DISCOUNTS[nearest as usize];
         let frequency = found.0 & Occurrences::MAX_FREQUENCY;
-        let saturated = frequency * 1024 / (frequency + K1);
+        let saturated = frequency * SATURATED / (frequency + K1);
         self.score = self.score.saturating_add(u32::from(word.weight) * saturated * share / 16);
         self.words += 1;
         self.words_in_title += u8::from(found.0 & Occurrences::IN_TITLE != 0);
@@ -74,6 +76,7 @@ impl Evidence {
 }
 
 /// Scores records for one query.
+#[derive(Clone, Debug)]
 pub struct Scorer {
     /// What one occurrence counts, by group and length.
     frequencies: [Vec<u32>; 3],
@@ -82,8 +85,7 @@ pub struct Scorer {
 }
 
 impl Scorer {
-    /// Prepares for a query.
-    pub fn new(query: &PlainQuery) -> Self {
+    pub(super) fn new(query: &PlainQuery) -> Self {
         let table = |group: FieldGroup| {
             let average = u64::from(query.average_lengths[group as usize]).max(LENGTH_UNIT);
             let weight = GROUP_WEIGHTS[group as usize] * u64::from(UNIT);
@@ -121,6 +123,17 @@ impl Scorer {
     #[inline]
     pub fn has_all(&self, evidence: Evidence) -> bool {
         evidence.words == self.words
+    }
+
+    /// No record that has only some of these words, and is no exact hit, has a smaller key.
+    pub fn best_key<'a>(&self, words: impl Iterator<Item = &'a QueryWord>) -> u64 {
+        let mut best = Evidence::default();
+        for word in words {
+            best.score = best.score.saturating_add(u32::from(word.weight) * SATURATED);
+            best.words += 1;
+            best.words_in_title += 1;
+        }
+        self.score_key(best, Lengths::default(), false, || true)
     }
 
     /// A key that is smaller for a better hit. `has_optional` tells whether the record has all the stop

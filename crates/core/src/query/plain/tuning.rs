@@ -3,6 +3,8 @@
 //! BM25's collection is taken to be the records that have any of the words. A hub that has none
 //! therefore need not be asked, and the order still does not depend on where the records are.
 
+use std::sync::OnceLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::score::LENGTH_UNIT;
@@ -61,7 +63,7 @@ impl PlainQuery {
             word.typos = typos.map_or(0, |typos| MAX_TYPOS.min(*typos));
             word.weight = tuning.weights.get(at).copied().unwrap_or(0);
         }
-        Self { average_lengths: tuning.lengths, ..self }
+        Self { average_lengths: tuning.lengths, scorer: OnceLock::new(), ..self }
     }
 
     /// The statistics of some records. This is the reference that the index has to agree with.
@@ -165,6 +167,10 @@ impl Tuner {
             let sum = self.sums.get(Statistics::LENGTHS + group).saturating_mul(LENGTH_UNIT);
             (sum / records.max(1)) as u32
         };
-        PlainQuery { average_lengths: [0, 1, 2].map(average), ..self.query }
+        PlainQuery {
+            average_lengths: [0, 1, 2].map(average),
+            scorer: OnceLock::new(),
+            ..self.query
+        }
     }
 }
