@@ -71,8 +71,10 @@ impl Deliveries {
                         running.entry(name).or_insert_with(|| jobs.spawn(run_job(job)));
                     }
                     has_pending = plan.has_pending;
-                    let pruned =
-                        self.transfers.prune_parcels(|hash| plan.parcels.contains(hash)).await;
+                    // After a change, the plan may lack a new parcel, and another round follows.
+                    let is_outdated = || ledger.has_changed().unwrap_or(true);
+                    let is_needed = |hash: &_| plan.parcels.contains(hash) || is_outdated();
+                    let pruned = self.transfers.prune_parcels(is_needed).await;
                     if !pruned
                         .inspect_err(|error| tracing::warn!(%error, "cannot remove a parcel"))
                         .unwrap_or(true)

@@ -188,6 +188,10 @@ impl Transfers {
                 is_done = false;
                 continue;
             };
+            // Its maker may have recorded it and let go of it a moment ago.
+            if is_needed(&hash) {
+                continue;
+            }
             let dir = self.folders.parcel(&hash);
             blocking(move || Folders::remove(&dir)).await?;
         }

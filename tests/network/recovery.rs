@@ -26,10 +26,12 @@ fn await_warning(node: &Node, words: &str) {
     });
 }
 
-/// The titles of the first complete search, sorted.
+/// The titles of the first search that lacks no hub but those long gone, sorted.
 fn found(node: &Node) -> Vec<String> {
     let output = until("a search is complete", || {
-        Some(node.run(&["search", "*", "--sort", "title", "--json"])).filter(|it| it.code == 0)
+        Some(node.run(&["search", "*", "--sort", "title", "--json"])).filter(|it| {
+            it.code == 0 || it.code == 3 && it.json()["silent_hubs"] == it.json()["absent_hubs"]
+        })
     });
     titles(&output.json()).into_iter().map(str::to_owned).collect()
 }
