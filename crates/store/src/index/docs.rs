@@ -51,6 +51,20 @@ impl Docs {
         bits.into()
     }
 
+    /// Like `iter().fold`, in a loop that is tight enough for hundreds of thousands of documents.
+    #[inline]
+    pub fn fold<T>(&self, start: T, mut add: impl FnMut(T, DocId) -> T) -> T {
+        let Self::Many(bits) = self else { return self.iter().fold(start, add) };
+        let mut sum = start;
+        for (mut word, base) in bits.iter().copied().zip((0..).step_by(64)) {
+            while word != 0 {
+                sum = add(sum, base + word.trailing_zeros());
+                word &= word - 1;
+            }
+        }
+        sum
+    }
+
     /// Its documents that are in `other`, and those that are not. `size` is that of the segment.
     pub fn partition(&self, other: &Self, size: u32) -> [Self; 2] {
         let [own, other] = [self, other].map(|docs| docs.bits(size));
@@ -106,6 +120,13 @@ impl DocsBuilder {
     /// Creates a builder for a segment of `size` documents.
     pub fn new(size: u32) -> Self {
         Self { size, few: Vec::new(), many: Vec::new() }
+    }
+
+    /// Announces that so many documents are to be added, with repeats. A bitset saves sorting them.
+    pub fn expect(&mut self, count: usize) {
+        if self.many.is_empty() && self.few.is_empty() && count > self.size as usize / 1024 {
+            self.many = vec![0; self.size.div_ceil(64) as usize];
+        }
     }
 
     #[inline]

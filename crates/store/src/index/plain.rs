@@ -2,25 +2,31 @@
 
 use std::sync::Arc;
 
+use axep_core::query::Rank;
 use axep_core::query::plain::{
-    Closeness, Evidence, FieldGroup, Occurrences, PlainQuery, QueryWord, Scorer, Statistics,
+    Closeness, Evidence, FieldGroup, Occurrences, PlainQuery, QueryWord, Statistics,
+    WORST_SCORE_KEY,
 };
 use axep_core::tasks::lock;
 use axep_proto::messages::Tallies;
 use axep_proto::summary::terms::{END_OF_HEAD, PlainTerm};
-use tantivy::postings::TermInfo;
+use tantivy::postings::{Postings, TermInfo};
 use tantivy::schema::IndexRecordOption::WithFreqs;
+use tantivy::{DocId, DocSet};
 
 use super::IndexError;
 use super::docs::{Docs, Positions};
+use super::ranking::Shortlist;
 use super::select::Selector;
 use super::spelling::NearTerms;
 use super::tally::{count, tally};
 
 /// A term is frequent if more than one document in so many has it.
 const FREQUENT: usize = 32;
-/// The same for the words after each of the [stages](PlainSelector::stages).
-const STAGE_DIVISORS: [usize; 2] = [16, 3];
+/// Hits that are at most one document in so many are scored at once.
+const FEW: usize = 512;
+/// Seeking one document costs about as much as reading this many postings.
+const POSTINGS_PER_SEEK: usize = 8;
 
 /// A term that counts as a typed word.
 struct Variant {
@@ -108,42 +114,53 @@ impl<'a> PlainSelector<'a> {
         Ok(())
     }
 
-    /// Divides the hits into those with a rare word, and those with only ever more frequent ones. Each part
-    /// comes with a key that neither it nor a later part can beat, so most searches score only the first.
-    pub fn stages(&self, hits: &Docs) -> Vec<(u64, Docs)> {
+    /// Passes the hits with their score keys to `shortlist`: first those with the rarest word, then those
+    /// with the next, and so on. It stops when the words that are left cannot put a hit on the page.
+    pub fn rank(&self, hits: &Docs, shortlist: &mut Shortlist<'_>) -> Result<(), IndexError> {
         let size = self.selector.segment.reader.max_doc();
-        let mut stages = Vec::new();
+        let mut words = Vec::from_iter(self.words.iter().filter(|word| !word.docs.is_empty()));
+        words.sort_by_cached_key(|word| word.docs.len());
         let mut rest = hits.clone();
-        let mut best_key = 0;
-        for divisor in STAGE_DIVISORS {
-            let (rare, frequent): (Vec<_>, Vec<_>) =
-                self.words.iter().partition(|word| word.docs.len() <= size as usize / divisor);
-            // A record with the text as its title has all the words, so a rare one too.
-            if frequent.is_empty() || rare.iter().all(|word| word.typed.weight == 0) {
-                continue;
+        for done in 0..words.len().max(1) {
+            let left = &words[done..];
+            // A record with the text as its title has every word, and so is in the first stage too.
+            let best_key = self.query.scorer().best_key(left.iter().map(|word| word.typed));
+            if rest.is_empty() || done > 0 && !shortlist.has_room_for(&Rank::best(best_key, 0)) {
+                break;
             }
-            let with_rare = self.union(rare.iter().map(|word| &word.docs).chain([&self.exact]));
-            let first;
-            [first, rest] = rest.partition(&with_rare, size);
-            stages.push((best_key, first));
-            best_key = self.query.scorer().best_key(frequent.iter().map(|word| word.typed));
+            let stage;
+            [stage, rest] = if left.len() <= 1 || rest.len() <= size as usize / FEW {
+                [rest, Docs::NONE]
+            } else {
+                rest.partition(&self.union([&left[0].docs, &self.exact]), size)
+            };
+            if !stage.is_empty() {
+                let docs = Vec::from_iter(stage.iter());
+                let keys = self.score_keys(&stage, &docs, left)?;
+                let rank = |key, tie_break| Ok(Rank::best(key, tie_break));
+                shortlist.add(self.selector, keys.into_iter().zip(docs), WORST_SCORE_KEY, rank)?;
+            }
         }
-        stages.push((best_key, rest));
-        stages.retain(|(_, docs)| !docs.is_empty());
-        stages
+        Ok(())
     }
 
-    /// The score key of each of these hits, in the order of the documents.
-    pub fn score_keys(&self, hits: &Docs) -> Result<Vec<u64>, IndexError> {
+    /// The score key of each of these hits, which `docs` lists and which have no other words than these.
+    fn score_keys(
+        &self,
+        hits: &Docs,
+        docs: &[DocId],
+        words: &[&Word<'_>],
+    ) -> Result<Vec<u64>, IndexError> {
         let Self { selector, query, .. } = self;
         let segment = selector.segment;
         let scorer = query.scorer();
-        let evidence = self.evidence(scorer, hits)?;
+        let evidence = self.evidence(hits, docs, words)?;
 
         let mut with_optional = selector.every();
         if !query.optional_words().is_empty() {
             let mut with_all = selector.builder();
-            let complete = hits.iter().zip(&evidence).filter(|(_, it)| scorer.has_all(**it));
+            let complete =
+                docs.iter().copied().zip(&evidence).filter(|(_, it)| scorer.has_all(**it));
             with_all.add_all(complete.map(|(doc, _)| doc));
             with_optional = with_all.finish();
         }
@@ -159,47 +176,59 @@ impl<'a> PlainSelector<'a> {
         let exact = self.union([&having(selector, &title, hits)?, &self.exact]);
 
         let lengths = segment.lengths();
-        let mut keys = Vec::with_capacity(evidence.len());
-        hits.iter().for_each(|doc| {
+        let key = |(&doc, own): (&DocId, Evidence)| {
             let has_optional = || with_optional.contains(doc);
-            let own = evidence[keys.len()];
-            keys.push(scorer.score_key(
-                own,
-                lengths[doc as usize],
-                exact.contains(doc),
-                has_optional,
-            ));
-        });
-        Ok(keys)
+            scorer.score_key(own, lengths[doc as usize], exact.contains(doc), has_optional)
+        };
+        Ok(docs.iter().zip(evidence).map(key).collect())
     }
 
     /// Reads the postings of one word after another.
-    fn evidence(&self, scorer: &Scorer, hits: &Docs) -> Result<Vec<Evidence>, IndexError> {
+    fn evidence(
+        &self,
+        hits: &Docs,
+        docs: &[DocId],
+        words: &[&Word<'_>],
+    ) -> Result<Vec<Evidence>, IndexError> {
         let segment = self.selector.segment;
+        let scorer = self.query.scorer();
         let lengths = segment.lengths();
         let positions = Positions::new(hits, segment.reader.max_doc());
-        let mut evidence = vec![Evidence::default(); hits.len()];
-        let mut occurrences = vec![Occurrences::default(); hits.len()];
+        let mut evidence = vec![Evidence::default(); docs.len()];
+        let mut occurrences = vec![Occurrences::default(); docs.len()];
         let mut touched = Vec::new();
-        for Word { typed: word, variants, .. } in &self.words {
-            for Variant { info, closeness, group } in variants {
+        for word in words {
+            for Variant { info, closeness, group } in &word.variants {
                 self.selector.check_deadline()?;
+                let mut count = |at: usize, times| {
+                    let found = &mut occurrences[at];
+                    if found.is_empty() {
+                        touched.push(at as u32);
+                    }
+                    scorer.count(found, *closeness, *group, times, lengths[docs[at] as usize]);
+                };
+                if info.doc_freq as usize > docs.len() * POSTINGS_PER_SEEK {
+                    let mut postings =
+                        segment.plain_terms.read_postings_from_terminfo(info, WithFreqs)?;
+                    for (at, &doc) in docs.iter().enumerate() {
+                        if postings.doc() <= doc && postings.seek(doc) == doc {
+                            count(at, postings.term_freq());
+                        }
+                    }
+                    continue;
+                }
                 let mut blocks =
                     segment.plain_terms.read_block_postings_from_terminfo(info, WithFreqs)?;
                 while !blocks.docs().is_empty() {
                     for (&doc, &times) in blocks.docs().iter().zip(blocks.freqs()) {
-                        let Some(at) = positions.of(doc) else { continue };
-                        let found = &mut occurrences[at];
-                        if found.is_empty() {
-                            touched.push(at as u32);
-                        }
-                        scorer.count(found, *closeness, *group, times, lengths[doc as usize]);
+                        positions.of(doc).into_iter().for_each(|at| count(at, times));
                     }
                     blocks.advance();
                 }
             }
             for at in touched.drain(..) {
-                evidence[at as usize].add(word, std::mem::take(&mut occurrences[at as usize]));
+                evidence[at as usize]
+                    .add(word.typed, std::mem::take(&mut occurrences[at as usize]));
             }
         }
         Ok(evidence)
@@ -214,6 +243,10 @@ fn having<'t>(
 ) -> Result<Docs, IndexError> {
     let segment = selector.segment;
     let mut found = selector.builder();
+    let terms = Vec::from_iter(terms);
+    if matches!(scope, Docs::Every(_)) {
+        found.expect(terms.iter().map(|info| info.doc_freq as usize).sum());
+    }
     for info in terms {
         let is_frequent = info.doc_freq as usize > segment.reader.max_doc() as usize / FREQUENT;
         if !is_frequent || !matches!(scope, Docs::Every(_)) {

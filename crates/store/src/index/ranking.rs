@@ -8,7 +8,6 @@ use std::io;
 use std::ops::Range;
 
 use axep_core::object::field_name;
-use axep_core::query::plain::WORST_SCORE_KEY;
 use axep_core::query::{Boost, Order, Query, Rank, Scoring};
 use tantivy::DocId;
 use tantivy::columnar::{BytesColumn, TermOrdHit};
@@ -31,7 +30,7 @@ enum Criterion<'a> {
     Field { name: String, descending: bool },
 }
 
-struct Shortlist<'a> {
+pub struct Shortlist<'a> {
     after: Option<&'a Rank>,
     limit: usize,
     /// The best hits so far, with the worst on top. It holds one more than the limit, to detect
@@ -61,25 +60,16 @@ impl<'a> Ranking<'a> {
         if hits.is_empty() {
             return Ok(());
         }
-        let best = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
         match &self.criterion {
-            Criterion::Best(_) if let Some(text) = text => {
-                for (best_key, docs) in text.stages(hits) {
-                    if !self.shortlist.has_room_for(&Rank::best(best_key, 0)) {
-                        break;
-                    }
-                    let sort_values = text.score_keys(&docs)?.into_iter().zip(docs.iter());
-                    self.shortlist.add(selector, sort_values, WORST_SCORE_KEY, best)?;
-                }
-                Ok(())
-            }
+            Criterion::Best(_) if let Some(text) = text => text.rank(hits, &mut self.shortlist),
             Criterion::Best(scoring) => {
                 let mut points = points(scoring, selector, hits)?.into_iter();
                 let sort_values = hits.iter().map(|doc| {
                     let length = selector.segment.title_lengths.get_val(doc) as u16;
                     (Scoring::score_key(points.next().unwrap_or(0), length), doc)
                 });
-                self.shortlist.add(selector, sort_values, Scoring::score_key(0, u16::MAX), best)
+                let rank = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
+                self.shortlist.add(selector, sort_values, Scoring::score_key(0, u16::MAX), rank)
             }
             Criterion::Field { name, descending } => {
                 let keys = SortKeys::new(&selector.segment.sort_keys, name, *descending)?;
@@ -101,12 +91,13 @@ impl<'a> Ranking<'a> {
 }
 
 impl Shortlist<'_> {
-    fn has_room_for(&self, rank: &Rank) -> bool {
+    /// Whether a hit of this rank would be kept.
+    pub fn has_room_for(&self, rank: &Rank) -> bool {
         self.best.len() <= self.limit || self.best.peek().is_some_and(|(worst, _)| rank < worst)
     }
 
     /// Considers the hits of one segment. `rank` must rise with the sort value, up to `worst`.
-    fn add(
+    pub fn add(
         &mut self,
         selector: &Selector<'_>,
         sort_values: impl Iterator<Item = (u64, DocId)>,

@@ -34,16 +34,16 @@ pub fn tally<const N: usize>(
         let row = tallies.entry(publisher).or_insert_with(|| vec![0; width]);
         row[positions.clone()].iter_mut().zip(sums).for_each(|(total, sum)| *total += sum);
     };
-    let add = |sums: [u64; N], doc| {
-        let one = figures(doc);
-        std::array::from_fn(|at| sums[at] + one[at])
+    let add = |mut sums: [u64; N], doc| {
+        sums.iter_mut().zip(&figures(doc)).for_each(|(sum, one)| *sum += one);
+        sums
     };
     let publishers = &segment.publishers;
     if publishers.min_value() == publishers.max_value() {
-        return flush(publishers.min_value(), docs.iter().fold([0; N], add));
+        return flush(publishers.min_value(), docs.fold([0; N], add));
     }
     // A publisher's records mostly come in runs.
-    let last = docs.iter().fold(None, |run, doc| {
+    let last = docs.fold(None, |run, doc| {
         let publisher = publishers.get_val(doc);
         let sums = match run {
             Some((known, sums)) if known == publisher => sums,
