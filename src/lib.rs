@@ -78,7 +78,10 @@ pub use axep_store::{AuditAction, AuditEntry, AuditFilter};
 pub use deliveries::{Accept, DeliveryState, DeliveryStatus, SignedReceipt, verify_receipt};
 #[cfg(feature = "full")]
 pub use deliveries::{NewDelivery, Sent};
-pub use downloads::{Diff, Get, ListedFile, ManifestFormat, NewManifest, WrittenManifest};
+pub use downloads::{
+    Diff, Downloads, Get, GetMany, ListedFile, ManifestFormat, NewManifest, SavedPreviews, Skipped,
+    WrittenManifest,
+};
 pub use error::{Error, ErrorKind};
 pub use home::{Home, Setting};
 pub use library::{Details, Loaded, Mapping, Version};
@@ -97,12 +100,12 @@ pub use overlay::{Connection, Delivery};
 pub use public_tracker::Swarm;
 #[cfg(feature = "full")]
 pub use publishing::{
-    Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, RowWarning, TermsChange,
-    Withdrawn,
+    Batch, Catalogued, Claim, Draft, Imported, MediaOptions, Published, RowRefusal, RowWarning,
+    TermsChange, Withdrawn,
 };
 #[cfg(feature = "full")]
 pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
-pub use search::{Export, Exported, FacetValue, Hit, Results, Search, Source};
+pub use search::{Export, Exported, FacetValue, Hit, NoPreview, Preview, Results, Search, Source};
 pub use status::{Counters, Fault, Pong, Status, Who};
 pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 #[cfg(feature = "full")]

@@ -102,6 +102,11 @@ impl Client {
         Err(Error::new(kind, detail))
     }
 
+    /// The whole URL for a path on the API's port.
+    pub fn url_of(&self, path: &str) -> String {
+        self.base.origin().ascii_serialization() + path
+    }
+
     /// Explains why a request or its response did not get through.
     pub fn transport_error(&self, error: reqwest::Error) -> Error {
         match root_cause(&error) {

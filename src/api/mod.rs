@@ -12,6 +12,7 @@ mod openapi;
 mod operators;
 mod paging;
 mod passwords;
+mod preview_urls;
 mod problem;
 mod route_table;
 pub mod routes;

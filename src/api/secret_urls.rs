@@ -22,8 +22,23 @@ use crate::subscriptions::feed::{Feed, FeedRequest, PageParams};
 /// A file's URL is valid for at least this many hours, and at most one more.
 const FILE_URL_HOURS: i64 = 12;
 
+/// Gives a member's file an opaque origin and no scripts, whatever type the browser assumes.
+pub const SANDBOX: HeaderValue =
+    HeaderValue::from_static("sandbox; default-src 'none'; frame-ancestors 'none'");
+
 pub fn router() -> Router<Api> {
-    FeedRequest::routes(get(channel)).route("/content/{hash}/{*path}", get(file))
+    FeedRequest::routes(get(channel))
+        .route("/content/{hash}/{*path}", get(file))
+        .merge(super::preview_urls::router())
+}
+
+/// When a file's URL that is made now ends. It is the same for an hour, so that browsers can cache.
+pub fn link_expiry() -> i64 {
+    (unix_time() / 3600 + FILE_URL_HOURS + 1) * 3600
+}
+
+pub fn stale_link() -> Error {
+    Error::forbidden("this link is wrong or too old: open the object's page again")
 }
 
 /// The response to a wrong key. `command` is the one that prints the right URL.
@@ -62,14 +77,14 @@ fn file_resource(api: &Api, hash: &InfoHash, operator: &str, until: i64) -> Opti
 
 /// The path and query at which an operator's browser gets a file that this node holds.
 pub fn file_url(api: &Api, hash: &InfoHash, path: &FilePath, operator: &str) -> Option<String> {
-    let until = (unix_time() / 3600 + FILE_URL_HOURS + 1) * 3600;
+    let until = link_expiry();
     let key = api.keys.key(&file_resource(api, hash, operator, until)?);
     let escaped = |part: &std::ffi::OsStr| format!("/{}", escape(&part.to_string_lossy()));
     let path = String::from_iter(path.iter().map(escaped));
     Some(format!("/content/{hash}{path}?operator={operator}&until={until}&key={key}"))
 }
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-');
     utf8_percent_encode(text, RESERVED).to_string()
 }
@@ -95,9 +110,7 @@ async fn file(
 ) -> Result<Response, Error> {
     let resource = file_resource(&api, &hash, &operator, until);
     if until < unix_time() || !resource.is_some_and(|it| api.keys.is_valid(&it, Some(&key))) {
-        return Err(Error::forbidden(
-            "this link is wrong or too old: open the object's page again",
-        ));
+        return Err(stale_link());
     }
     auth_signal.grant();
     let file = api.node.downloader().held_file(&hash, path.clone()).await?;
@@ -118,9 +131,6 @@ async fn file(
     let headers = response.headers_mut();
     headers.extend(kind.map(|kind| (CONTENT_TYPE, HeaderValue::from_static(kind))));
     headers.insert(CONTENT_DISPOSITION, disposition.try_into().map_err(Error::failed)?);
-    // The sandbox gives the file an opaque origin and no scripts, whatever type the browser
-    // assumes.
-    let policy = "sandbox; default-src 'none'; frame-ancestors 'none'";
-    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
+    headers.insert(CONTENT_SECURITY_POLICY, SANDBOX);
     Ok(response)
 }

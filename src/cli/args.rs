@@ -217,7 +217,11 @@ pub enum NodeCommand {
     #[command(
         after_help = "Example: axep publish film.mkv --set title='Low Tide' --grant play,price=2.99"
     )]
-    Publish(super::publish::PublishArgs),
+    Publish(Box<super::publish::PublishArgs>),
+    #[cfg(feature = "full")]
+    /// Read the files of published objects, for their technical metadata, tags and previews
+    #[command(after_help = "Example: axep describe --all")]
+    Describe(super::describe::DescribeArgs),
     /// Export what this member has published, or the hits of a search, as a catalogue
     #[command(after_help = "Example: axep export --out catalogue.csv")]
     Export(super::export::ExportArgs),
@@ -244,6 +248,12 @@ pub enum NodeCommand {
     /// Show an object with its versions
     #[command(after_help = "Example: axep show 0b0e7f5a")]
     Show(ObjectArgs),
+    /// Save an object's thumbnail and preview, without downloading it
+    #[command(after_help = "Example: axep preview 0b0e7f5a --out previews")]
+    Preview(super::preview::PreviewArgs),
+    /// List the parts of a collection, in their order
+    #[command(after_help = "Example: axep parts 0b0e7f5a")]
+    Parts(ObjectArgs),
     /// List an object's files, without downloading them
     #[command(after_help = "Example: axep files 0b0e7f5a")]
     Files(super::files::VersionArgs),
@@ -253,9 +263,12 @@ pub enum NodeCommand {
     /// Verify an object's files on this node, and write their checksums for sha256sum, ASC MHL or BagIt
     #[command(after_help = "Example: axep manifest 0b0e7f5a --format bagit --out low-tide-bag")]
     Manifest(super::files::ManifestArgs),
-    /// Download an object, a magnet link, a .torrent or a URL into the inbox
+    /// Download objects, a collection, a magnet link, a .torrent or a URL into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(super::get::GetArgs),
+    /// Start a download, and print a URL at which a player can read and seek while it arrives
+    #[command(after_help = "Example: axep stream 0b0e7f5a")]
+    Stream(super::stream::StreamArgs),
     /// Ask an object's publisher for a licence
     #[command(
         after_help = "Example: axep request 0b0e7f5a --grant 1 --note 'For our spring season'"

@@ -9,10 +9,11 @@ use clap::Args;
 use super::input::absolute_or_url;
 use super::licences::{because, object};
 use super::outcome::{Failure, Outcome};
-use super::output::{Output, note, progress_bar, size};
+use super::output::{Output, counted, note, progress_bar, size};
 use super::output_file::OutputFile;
 use crate::api::Client;
 use crate::deliveries::{Accept, DeliveryState, DeliveryStatus, SignedReceipt, verify_receipt};
+use crate::downloads::Downloads;
 use crate::error::{Error, ErrorKind};
 use crate::home::read_text;
 use crate::transfers::Transfer;
@@ -134,10 +135,53 @@ pub async fn accept(node: &Client, args: AcceptArgs, out: &mut Output) -> Outcom
         return out
             .result(&transfer, |out| out.line("Accepted: `axep deliveries` shows its progress."));
     }
+    let mut parts: Vec<DeliveryStatus> = node.get(&["deliveries", &args.id], &()).await?;
+    if parts.len() == 1 {
+        return super::get::print_result(
+            wait_for_receipt(node, &args.id, transfer, start, args.timeout).await?,
+            out,
+        );
+    }
+    parts.retain(|part| !matches!(part.state, DeliveryState::Declined | DeliveryState::Expired));
+    parts.sort_by(|a, b| a.id.cmp(&b.id));
+    let mut transfers = Vec::new();
+    for DeliveryStatus { id, .. } in &parts {
+        // Accepting again names the part's download, or copies it out if that has ended.
+        let transfer = node.post(&["deliveries", id, "accept"], &how).await?;
+        let transfer = wait_for_receipt(node, id, transfer, start, args.timeout).await?;
+        if transfer.path.is_none() {
+            return Err(Error::failed(transfer.error.unwrap_or_default()).into());
+        }
+        transfers.push(Transfer {
+            held_pieces: Vec::new(),
+            peer_list: Vec::new(),
+            log: Vec::new(),
+            ..transfer
+        });
+    }
+    let received = Downloads { transfers, skipped: Vec::new() };
+    out.result(&received, |out| {
+        out.line(format!("Verified {}:", counted(parts.len(), "part")))?;
+        received
+            .transfers
+            .iter()
+            .filter_map(|it| it.path.as_ref())
+            .try_for_each(|path| out.line(path.display()))
+    })
+}
+
+/// Waits until an accepted delivery has been received and copied out.
+async fn wait_for_receipt(
+    node: &Client,
+    id: &str,
+    transfer: Transfer,
+    start: Instant,
+    timeout: Option<Duration>,
+) -> Result<Transfer, Error> {
     let bar = progress_bar(transfer.size, "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}");
     let mut may_report_stall = bar.is_hidden();
     loop {
-        let found: Vec<DeliveryStatus> = node.get(&["deliveries", &args.id], &()).await?;
+        let found: Vec<DeliveryStatus> = node.get(&["deliveries", id], &()).await?;
         let delivery = found.into_iter().next().ok_or_else(Error::stopping)?;
         match delivery.state {
             DeliveryState::Receiving => {
@@ -145,19 +189,19 @@ pub async fn accept(node: &Client, args: AcceptArgs, out: &mut Output) -> Outcom
             }
             DeliveryState::Received => break,
             DeliveryState::Offered => {
-                return Err(Error::failed(delivery.reason.unwrap_or_default()).into());
+                return Err(Error::failed(delivery.reason.unwrap_or_default()));
             }
             state => {
                 let why =
                     format!("the delivery is {}{}", state.as_str(), because(&delivery.reason));
-                return Err(Error::failed(why).into());
+                return Err(Error::failed(why));
             }
         }
-        if args.timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
+        if timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
             let percent = delivery.progress * 100.0;
             let why =
                 format!("timed out at {percent:.0}%; the download continues in the background");
-            return Err(Error::new(ErrorKind::Unavailable, why).into());
+            return Err(Error::new(ErrorKind::Unavailable, why));
         }
         if delivery.progress == 0.0
             && start.elapsed() > STALL_NOTICE_DELAY
@@ -173,8 +217,7 @@ pub async fn accept(node: &Client, args: AcceptArgs, out: &mut Output) -> Outcom
     drop(bar);
     // A delivery that was received before is only copied out again.
     let transfer = node.get(&["transfers", &transfer.id], &()).await?;
-    let transfer = super::get::wait_with_progress(node, transfer, start, args.timeout).await?;
-    super::get::print_result(transfer, out)
+    super::get::wait_with_progress(node, transfer, start, timeout).await
 }
 
 pub async fn receipt(

@@ -46,6 +46,12 @@ pub struct FollowArgs {
     /// Also download what is announced
     #[arg(long, requires = "what")]
     download: bool,
+    /// Also copy the downloads to DIR/NAME, where each new version replaces the last. DIR may be an s3:// prefix
+    #[arg(long, value_name = "DIR", requires = "download")]
+    out: Option<PathBuf>,
+    /// Replace other files in DIR that have the same name
+    #[arg(long, requires = "out")]
+    force: bool,
     /// Treat existing items as news [default for the URL of an external feed]
     #[arg(long, requires = "what")]
     backlog: bool,
@@ -62,7 +68,14 @@ impl From<TargetArgs> for Follow {
 
 pub async fn follow(node: &Client, args: FollowArgs, out: &mut Output) -> Outcome {
     let backlog = (args.backlog || args.new_only).then_some(args.backlog);
-    let request = Follow { download: args.download, backlog, ..args.what.into() };
+    let folder = args.out.as_deref().map(super::input::absolute_or_url).transpose()?;
+    let request = Follow {
+        download: args.download,
+        backlog,
+        out: folder,
+        force: args.force,
+        ..args.what.into()
+    };
     match (args.import, args.export) {
         (Some(file), _) => return import(node, &file, request, out).await,
         (_, Some(file)) => return export(node, &file, out).await,
@@ -93,7 +106,8 @@ async fn list(node: &Client, out: &mut Output) -> Outcome {
             _ => following.title.clone(),
         };
         let state = following.error.clone().or(following.polled.clone()).unwrap_or_default();
-        [what, if following.download { "yes" } else { "no" }.to_owned(), state]
+        let download = following.out.as_ref().map(|out| format!("to {}", out.display()));
+        [what, download.unwrap_or(if following.download { "yes" } else { "no" }.to_owned()), state]
     });
     out.result(&all, |out| {
         if all.is_empty() {
@@ -113,6 +127,8 @@ async fn import(node: &Client, file: &Path, defaults: Follow, out: &mut Output) 
             download: defaults.download || outline.download,
             backlog: defaults.backlog.or(Some(false)),
             unchecked: true,
+            out: defaults.out.clone(),
+            force: defaults.force,
             ..Follow::new(outline.channel.unwrap_or(outline.url))
         };
         match node.post::<Following>(&["follows"], &request).await {

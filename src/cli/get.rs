@@ -4,18 +4,21 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use axep_bittorrent::discovery::is_link;
 use axep_bittorrent::swarm::NameRules;
 use clap::Args;
 
 use super::flags::RateLimits;
+use super::get_many::{Waiting, get_many};
 use super::input::{absolute, absolute_or_url};
 use super::licences::{RequestTerms, obtain};
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, sanitized, size};
 use super::transfers::activity;
 use crate::api::Client;
-use crate::downloads::Get;
+use crate::downloads::{Get, GetMany};
 use crate::error::{Error, ErrorKind};
+use crate::search::Hit;
 use crate::transfers::{Transfer, TransferError};
 
 /// How often the progress bar moves.
@@ -28,8 +31,12 @@ const MAX_CAUSES: usize = 8;
 
 #[derive(Args)]
 pub struct GetArgs {
-    /// An AXOID or its prefix, a magnet link, a .torrent file, or the URL of a .torrent or any other file
-    source: String,
+    /// An AXOID or its prefix, a magnet link, a .torrent file, or the URL of a .torrent or any other file. A collection brings its parts
+    #[arg(value_name = "SOURCE", required_unless_present = "query")]
+    sources: Vec<String>,
+    /// Download every object that matches a query
+    #[arg(long, conflicts_with_all = ["only", "version"])]
+    query: Option<String>,
     /// The publisher, if several claim the AXOID
     #[arg(long, value_name = "PUBLISHER")]
     from: Option<String>,
@@ -75,13 +82,14 @@ pub struct GetArgs {
 
 pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
     let start = Instant::now();
-    let is_file = !args.source.contains("://")
-        && std::path::Path::new(&args.source).is_file()
-        && axep_bittorrent::discovery::is_link(&args.source);
-    let id =
-        if is_file { absolute(args.source.as_ref())?.display().to_string() } else { args.source };
-    let get = Get {
-        id,
+    let mut ids = args.sources;
+    for id in &mut ids {
+        if !id.contains("://") && std::path::Path::new(id).is_file() && is_link(id) {
+            *id = absolute(id.as_ref())?.display().to_string();
+        }
+    }
+    let each = Get {
+        id: String::new(),
         from: args.from,
         only: args.only,
         download_limit: args.limits.download_limit,
@@ -93,9 +101,23 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
         force: args.force,
         no_follow: args.no_follow,
     };
+    let terms = args.request.then_some(RequestTerms { grant: args.grant, note: args.note });
+    let many = GetMany { ids, query: args.query, each };
+    let waiting = Waiting { start, timeout: args.timeout, detach: args.detach };
+    let ([id], None) = (&many.ids[..], &many.query) else {
+        return get_many(node, many, terms, waiting, out).await;
+    };
+    let get = Get { id: id.clone(), ..many.each.clone() };
     let mut started = node.post::<Transfer>(&["transfers"], &get).await;
-    if args.request && started.as_ref().is_err_and(TransferError::is_unlicensed) {
-        let terms = RequestTerms { grant: args.grant, note: args.note };
+    if may_have_parts(&get, &started) {
+        let parts = node.get::<Vec<Hit>>(&["objects", id, "parts"], &[("from", &get.from)]).await;
+        if parts.is_ok_and(|parts| !parts.is_empty()) {
+            return get_many(node, many, terms, waiting, out).await;
+        }
+    }
+    if let Some(terms) = terms
+        && started.as_ref().is_err_and(TransferError::is_unlicensed)
+    {
         let deadline = args.timeout.map(|timeout| start + timeout);
         obtain(node, terms.for_object(get.id.clone(), get.from.clone()), deadline).await?;
         started = node.post(&["transfers"], &get).await;
@@ -115,6 +137,15 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
     let transfer = wait_with_progress(node, transfer, start, args.timeout).await?;
     print_result(Transfer { warning, ..transfer }, out)?;
     Ok(done)
+}
+
+/// Whether it is worth asking the hubs if this is a collection.
+fn may_have_parts(get: &Get, started: &Result<Transfer, Error>) -> bool {
+    let is_found = match started {
+        Ok(transfer) => transfer.warning.is_none(),
+        Err(error) => matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Forbidden),
+    };
+    is_found && !is_link(&get.id) && get.version.is_none() && get.only.is_empty()
 }
 
 /// Polls a download, or the one that replaces it, until it ends or `timeout` has passed since `start`.

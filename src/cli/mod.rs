@@ -15,6 +15,8 @@ mod database;
 mod deliveries;
 #[cfg(feature = "full")]
 mod demo;
+#[cfg(feature = "full")]
+mod describe;
 mod doctor;
 mod export;
 #[cfg(feature = "full")]
@@ -23,6 +25,7 @@ mod files;
 mod flags;
 mod follow;
 mod get;
+mod get_many;
 mod hits;
 #[cfg(feature = "full")]
 mod import;
@@ -31,6 +34,8 @@ mod licences;
 mod log;
 mod manual;
 mod mapping;
+#[cfg(feature = "full")]
+mod media_flags;
 mod membership;
 mod network;
 #[cfg(feature = "full")]
@@ -39,6 +44,7 @@ mod operators;
 mod outcome;
 mod output;
 mod output_file;
+mod preview;
 #[cfg(feature = "full")]
 mod publish;
 #[cfg(feature = "full")]
@@ -49,6 +55,7 @@ mod search;
 #[cfg(feature = "full")]
 mod send;
 mod storage;
+mod stream;
 mod takedowns;
 #[cfg(feature = "full")]
 mod terms;
@@ -76,6 +83,18 @@ use crate::transfers::Adjustment;
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
+    #[cfg(feature = "full")]
+    if let [_, first, dir] = &arguments[..]
+        && first == axep_media::WORKER_ARGUMENT
+    {
+        return if axep_media::run_worker(dir.as_ref()) {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        };
+    } else if let Ok(program) = std::env::current_exe() {
+        axep_media::use_worker(program);
+    }
     let Cli { global, command } = parse(&arguments);
     let mut out = Output::new(global.json);
     let settings = all_settings(&arguments, global.settings);
@@ -209,7 +228,11 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Connect { address } => network::connect(node, address, out).await,
         NodeCommand::Ping { name } => network::ping(node, name, out).await,
         #[cfg(feature = "full")]
-        NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
+        NodeCommand::Publish(publish) => publish::publish(node, *publish, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Describe(args) => describe::describe(node, args, out).await,
+        NodeCommand::Preview(args) => preview::preview(node, args, out).await,
+        NodeCommand::Parts(object) => search::parts(node, object, out).await,
         NodeCommand::Export(args) => export::run(node, args, out).await,
         #[cfg(feature = "full")]
         NodeCommand::Unpublish { axoid, delete } => {
@@ -220,6 +243,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Files(args) => files::files(node, args, out).await,
         NodeCommand::Diff(args) => files::diff(node, args, out).await,
         NodeCommand::Manifest(args) => files::manifest(node, args, out).await,
+        NodeCommand::Stream(args) => stream::stream(node, args, out).await,
         NodeCommand::Get(get) => get::get(node, get, out).await,
         NodeCommand::Request { object, terms } => licences::request(node, object, terms, out).await,
         NodeCommand::Requests => licences::list_requests(node, out).await,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use axep_core::object::{Grant, Metadata};
 use clap::Args;
 
-use super::input::absolute_or_url;
+use super::input::{absolute, absolute_or_url};
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, size};
 use crate::api::Client;
@@ -40,6 +40,17 @@ pub struct PublishArgs {
     id: Option<String>,
     #[command(flatten)]
     files: super::file_flags::FileFlags,
+    /// Use this picture as its thumbnail
+    #[arg(long, value_name = "FILE")]
+    thumbnail: Option<PathBuf>,
+    /// Use this picture, sound or film as its preview. Whoever may see the object gets it
+    #[arg(long, value_name = "FILE")]
+    preview: Option<PathBuf>,
+    #[command(flatten)]
+    media: super::media_flags::MediaFlags,
+    /// Make it the next part of that collection, whose readers and terms a new object takes
+    #[arg(long, value_name = "AXOID")]
+    part_of: Option<String>,
     /// Let outsiders download it too, with standard BitTorrent clients
     #[arg(long)]
     open: bool,
@@ -118,6 +129,11 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
         terms,
         metadata,
         unset: args.unset,
+        thumbnail: args.thumbnail.as_deref().map(absolute).transpose()?,
+        preview: args.preview.as_deref().map(absolute).transpose()?,
+        media: args.media.options(),
+        describe: false,
+        part_of: args.part_of,
         grants: (args.no_grants || !grants.is_empty()).then_some(grants),
     };
     let spinner = progress_bar(0, "{spinner} publishing, {elapsed}");

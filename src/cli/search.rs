@@ -223,7 +223,7 @@ pub async fn show(
     out: &mut Output,
 ) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
-    let Details { hit, withdrawn, needs_licence, path, pinned, library, versions, warning } =
+    let Details { hit, withdrawn, needs_licence, path, pinned, library, versions, warning, .. } =
         &details;
     if let Some(warning) = warning {
         note(warning);
@@ -259,6 +259,11 @@ pub async fn show(
             .zip(hit.size)
             .map(|(name, bytes)| ("content", format!("{name}, {}", size(bytes)))),
     );
+    for (label, file) in [("thumbnail", &hit.thumbnail), ("preview", &hit.preview)] {
+        rows.extend(
+            file.iter().map(|file| (label, format!("{}, {}", file.media_type, size(file.size)))),
+        );
+    }
     rows.extend(hit.info_hash.map(|_| ("sources", hit.sources.join(", "))));
     rows.extend(path.iter().map(|path| ("stored at", path.display().to_string())));
     rows.extend(pinned.then(|| ("pinned", "its files are never evicted".to_owned())));
@@ -286,6 +291,21 @@ pub async fn show(
         out.table(["VERSION", "PUBLISHED", "CONTENT"], history)
     })?;
     Ok(Completion::complete_if(warning.is_none()))
+}
+
+pub async fn parts(
+    node: &Client,
+    ObjectArgs { axoid, from }: ObjectArgs,
+    out: &mut Output,
+) -> Outcome {
+    let parts: Vec<crate::search::Hit> =
+        node.get(&["objects", &axoid, "parts"], &[("from", from)]).await?;
+    out.result(&parts, |out| {
+        if parts.is_empty() {
+            return out.line("It has no parts.");
+        }
+        Printer::new(Format::Table, &Search::default(), false).hits(&parts, out)
+    })
 }
 
 /// Each value with its field.

@@ -129,14 +129,15 @@ async fn wait(
 /// What there is to tell of a delivery to one recipient.
 fn news(delivery: &DeliveryStatus) -> Option<String> {
     let DeliveryStatus { to, reason, .. } = delivery;
+    let it = if delivery.id.contains('.') { &delivery.name } else { "it" };
     let held = delivery.held_by.as_ref().zip(delivery.held_until.as_ref());
     Some(match delivery.state {
-        DeliveryState::Received => format!("{to} has received it."),
-        DeliveryState::Declined => format!("{to} has declined it{}.", because(reason)),
+        DeliveryState::Received => format!("{to} has received {it}."),
+        DeliveryState::Declined => format!("{to} has declined {it}{}.", because(reason)),
         DeliveryState::Expired => format!("The delivery to {to} has ended{}.", because(reason)),
-        DeliveryState::Receiving => format!("{to} has accepted it."),
+        DeliveryState::Receiving => format!("{to} has accepted {it}."),
         _ => match held {
-            Some((hub, until)) => format!("{hub} holds it for {to} until {until}."),
+            Some((hub, until)) => format!("{hub} holds {it} for {to} until {until}."),
             None => format!("Keep this node running for {to}: {}.", reason.as_ref()?),
         },
     })

@@ -58,7 +58,8 @@ impl DeliveryState {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct DeliveryStatus {
-    /// Names it on all nodes. It is the same for each recipient of one `send`.
+    /// Names it on all nodes. It is the same for each recipient of one `send`. The parts of a collection
+    /// share what comes before the dot.
     pub id: String,
     /// The object.
     pub axoid: Axoid,
@@ -150,7 +151,12 @@ impl DeliveryEntry {
         let content = record.content.as_ref()?;
         let time = unix_time();
         let status = DeliveryStatus {
-            id: exchange_id(&record.member, offer.nonce),
+            id: exchange_id(&record.member, offer.nonce)
+                + &offer
+                    .part
+                    .as_ref()
+                    .map(|part| format!(".{:03}", part.number))
+                    .unwrap_or_default(),
             axoid: record.axoid,
             version: record.version,
             title: record.metadata.first("title").map(str::to_owned),

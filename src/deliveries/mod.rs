@@ -85,10 +85,12 @@ impl Deliveries {
         Ok(status)
     }
 
-    /// The entries, one for each recipient, of the delivery whose ID starts with `id`.
+    /// The entries, one for each recipient and part, of the delivery whose ID starts with `id`.
     async fn entries(&self, id: &str) -> Result<Vec<DeliveryEntry>, Error> {
         let entries = self.store.ledger::<DeliveryEntry>(LedgerFilter::id(id)).await?;
-        let ids = std::collections::BTreeSet::from_iter(entries.iter().map(|it| &it.status.id));
+        let ids = std::collections::BTreeSet::from_iter(
+            entries.iter().map(|it| it.status.id.split('.').next()),
+        );
         only_match(Vec::from_iter(ids), id, "delivery", "deliveries")?;
         Ok(entries)
     }

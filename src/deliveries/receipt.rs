@@ -36,6 +36,14 @@ impl Deliveries {
         let recipients =
             Vec::from_iter(entries.iter().map(|entry| entry.status.to.clone())).join(", ");
         entries.retain(|entry| member.is_none_or(|member| entry.status.to == member));
+        if let [first, .., last] = &entries[..]
+            && first.status.id != last.status.id
+        {
+            return Err(Error::usage(format!(
+                "each part has its own receipt: name one, such as {}",
+                first.status.id
+            )));
+        }
         let [entry] = &entries[..] else {
             return Err(Error::usage(format!(
                 "that delivery is for {recipients}: choose one with --member"

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use axep_core::object::unix_time;
+use axep_core::object::{MAX_COLLECTIONS, unix_time};
 use axep_proto::mail::{DeliveryMessage, Message, Offer};
 use axep_store::{AuditAction, AuditEvent, EventKind, LedgerFilter, acting_operator};
 use schemars::JsonSchema;
@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Deliveries;
 use super::entry::{DeliveryEntry, DeliveryState, DeliveryStatus, Destination};
+use crate::downloads::{folder_name, subfolder};
 use crate::error::Error;
 use crate::mail::{Transaction, check_note};
 use crate::transfers::Transfer;
 
 /// The limits on the offers of one member. Further ones are declined, and not stored.
-const MAX_PENDING_OFFERS: u64 = 200;
+pub(super) const MAX_PENDING_OFFERS: u64 = 200;
 const MAX_OFFERS_PER_DAY: u64 = 2000;
 
 /// The longest that an offer lasts, in seconds.
@@ -41,8 +42,35 @@ impl Deliveries {
         })
     }
 
-    /// Accepts a delivery, and starts its download. The receipt follows by itself.
-    pub async fn accept(&self, id: &str, Accept { out, force }: Accept) -> Result<Transfer, Error> {
+    /// The IDs that `id` stands for: its own, and those of all further parts that are still on offer.
+    async fn with_parts(&self, id: &str) -> Result<(String, Vec<String>), Error> {
+        let mut entries = self.entries(id).await?;
+        entries.retain(|it| {
+            it.status.incoming
+                && !matches!(it.status.state, DeliveryState::Declined | DeliveryState::Expired)
+        });
+        let mut ids = Vec::from_iter(entries.into_iter().map(|it| it.status.id));
+        ids.sort();
+        let first = if ids.is_empty() { id.to_owned() } else { ids.remove(0) };
+        Ok((first, ids))
+    }
+
+    /// Accepts a delivery, or all parts of one, and returns the first download. The receipts follow by
+    /// themselves.
+    pub async fn accept(&self, id: &str, accept: Accept) -> Result<Transfer, Error> {
+        let (first, others) = self.with_parts(id).await?;
+        let transfer = self.accept_one(&first, accept.clone()).await?;
+        for id in others {
+            self.accept_one(&id, accept.clone()).await?;
+        }
+        Ok(transfer)
+    }
+
+    async fn accept_one(
+        &self,
+        id: &str,
+        Accept { mut out, force }: Accept,
+    ) -> Result<Transfer, Error> {
         if let Some(out) =
             out.as_ref().filter(|out| out.is_relative() && !axep_store::is_bucket_url(out))
         {
@@ -54,6 +82,19 @@ impl Deliveries {
         let mut entry = self.incoming(id).await?;
         if matches!(entry.status.state, DeliveryState::Declined | DeliveryState::Expired) {
             return Err(ended(&entry.status));
+        }
+        if let Some((dir, part)) = out.clone().zip(entry.offer.part.as_ref()) {
+            let dir = part
+                .folders
+                .iter()
+                .take(MAX_COLLECTIONS)
+                .fold(dir, |dir, title| subfolder(&dir, &folder_name(title)));
+            out = Some(
+                self.downloads
+                    .place(&dir, &entry.record()?.record.key(), &entry.status.name)
+                    .await?
+                    .0,
+            );
         }
         entry.destination = Destination { out, force, operator: acting_operator() };
         let transfer = self.start_download(&entry).await?;
@@ -74,6 +115,16 @@ impl Deliveries {
 
     /// Declines a delivery, and stops its download if that has begun.
     pub async fn decline(&self, id: &str, reason: String) -> Result<DeliveryStatus, Error> {
+        let (first, others) = self.with_parts(id).await?;
+        let mut declined = self.decline_one(&first, reason.clone()).await;
+        for id in others {
+            // A part that has been received stays so.
+            declined = declined.or(self.decline_one(&id, reason.clone()).await);
+        }
+        declined
+    }
+
+    async fn decline_one(&self, id: &str, reason: String) -> Result<DeliveryStatus, Error> {
         check_note(&reason)?;
         let mut change = self.mail.begin().await;
         let mut entry = self.incoming(id).await?;

@@ -1,23 +1,25 @@
 //! The sender's side: offering an object, and taking in what recipients and hubs answer.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 
 use axep_core::document::{Licence, Receipt, SealedDocument};
 use axep_core::object::{Axoid, Bundle, Digest, InfoHash, Metadata, SignedRecord, unix_time};
 use axep_core::time::{DayEdge, parse_time};
-use axep_proto::mail::{DeliveryMessage, Message, Offer, exchange_id};
+use axep_proto::mail::{DeliveryMessage, Message, Offer, OfferedPart, exchange_id};
 use axep_store::{AuditAction, LedgerFilter};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Deliveries;
 use super::entry::{DeliveryEntry, DeliveryState, DeliveryStatus};
-use super::recipient::MAX_OFFER_S;
+use super::recipient::{MAX_OFFER_S, MAX_PENDING_OFFERS};
+use crate::downloads::collection_titles;
 use crate::error::Error;
 use crate::licensing::check_other_member;
 use crate::mail::{Transaction, check_note};
 use crate::publishing::Draft;
+use crate::search::Hit;
 use crate::transfers::FileOptions;
 
 /// How long an offer lasts by default, in seconds.
@@ -80,16 +82,38 @@ impl Deliveries {
         check_note(&note)?;
         let lifetime = offer_lifetime(expires.as_deref())?;
         let draft = Draft { path, in_place, files, metadata, ..Draft::default() };
-        let (signed, warnings) = self.publish_for(id, draft, &to).await?;
-        let record = &signed.record;
+        let parts = match &id {
+            Some(id) => self.parts_to_send(id, draft.path.is_some()).await?,
+            None => Vec::new(),
+        };
+        let (sent, mut warnings) = self.publish_for(id, draft, &to).await?;
+        let fields = parts.iter().map(|part| (part.axoid, part.metadata.clone()));
+        let known =
+            HashMap::from_iter(fields.chain([(sent.record.axoid, sent.record.metadata.clone())]));
+        let mut objects = vec![(sent.clone(), Vec::new())];
+        for part in &parts {
+            let (signed, more) =
+                self.publish_for(Some(part.axoid.to_string()), Draft::default(), &to).await?;
+            let new =
+                Vec::from_iter(more.into_iter().filter(|warning| !warnings.contains(warning)));
+            warnings.extend(new);
+            objects.push((signed, collection_titles(&part.metadata, sent.record.axoid, &known)));
+        }
+        objects.retain(|(signed, _)| signed.record.content.is_some());
 
         let nonce = rand::random();
         let now = unix_time();
-        let needs_licence = record.terms.licensed || record.terms.not_before > Some(now);
+
         let mut change = self.mail.begin().await;
         let mut deliveries = Vec::new();
-        for recipient in &to {
+        let offers = objects
+            .iter()
+            .zip(1..=u8::MAX)
+            .flat_map(|object| to.iter().map(move |recipient| (object, recipient)));
+        for (((signed, folders), number), recipient) in offers {
+            let record = &signed.record;
             let mut offer = Offer {
+                part: (!parts.is_empty()).then(|| OfferedPart { number, folders: folders.clone() }),
                 nonce,
                 record: Bundle(vec![((), signed.sealed.clone())]),
                 note: note.clone(),
@@ -98,7 +122,7 @@ impl Deliveries {
                 parcel: None,
                 cancelled: None,
             };
-            if needs_licence {
+            if record.terms.licensed || record.terms.not_before > Some(now) {
                 // It has a tag of its own, so that it can be revoked without what was bought.
                 let licence = Licence {
                     last_version: Some(record.version),
@@ -118,7 +142,35 @@ impl Deliveries {
         }
         change.commit().await?;
         let id = exchange_id(self.member(), nonce);
-        Ok(Sent { id, axoid: record.axoid, version: record.version, deliveries, warnings })
+        Ok(Sent {
+            id,
+            axoid: sent.record.axoid,
+            version: sent.record.version,
+            deliveries,
+            warnings,
+        })
+    }
+
+    /// The parts of one of this member's objects. It fails unless all can be sent, and there are files.
+    async fn parts_to_send(&self, id: &str, has_path: bool) -> Result<Vec<Hit>, Error> {
+        let record = self.licensing.own_record(id).await?.record;
+        self.licensing.check_offered(&record).await?;
+        let parts = self.licensing.search.parts(&record.key()).await?;
+        let with_files = parts.iter().filter(|part| part.size.is_some()).count() as u64
+            + u64::from(has_path || record.content.is_some());
+        if with_files == 0 {
+            return Err(no_files(record.axoid));
+        } else if with_files > MAX_PENDING_OFFERS {
+            return Err(Error::usage(format!(
+                "a delivery has at most {MAX_PENDING_OFFERS} parts: send the collections inside it one at a time"
+            )));
+        }
+        for part in &parts {
+            self.licensing
+                .check_offered(&self.licensing.own_record(&part.axoid.to_string()).await?.record)
+                .await?;
+        }
+        Ok(parts)
     }
 
     /// Sends the newest version of an object to those members that have not been offered it.
@@ -152,10 +204,7 @@ impl Deliveries {
             Some(id) => {
                 let signed = self.licensing.own_record(&id).await?;
                 let record = &signed.record;
-                self.licensing.check_offered(record).await?;
-                if draft.path.is_none() && record.content.is_none() {
-                    return Err(no_files(record.axoid));
-                }
+
                 draft.id = Some(record.axoid.to_string());
                 draft.add_readers =
                     to.iter().filter(|name| !record.is_visible_to(name)).cloned().collect();

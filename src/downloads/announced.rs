@@ -1,17 +1,20 @@
 //! Downloads what followed channels and feeds announce, and retries with exponential backoff.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axep_core::object::unix_time;
+use axep_core::object::{IN_COLLECTION, MAX_COLLECTIONS, Record, unix_time};
 use axep_net::http::Provenance;
 use axep_store::{NewsFetchState, NewsSubject, StoredNews};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
+use super::placement::{collection_titles, subfolder};
 use super::service::{Downloader, Get};
 use crate::error::Error;
+use crate::subscriptions::FollowDestination;
 use crate::transfers::{DownloadOrigin, DownloadRequest, Transfer, TransferError};
 
 /// The limit on items that have a transfer at once. Few of those run, and the others are queued.
@@ -98,6 +101,30 @@ impl Downloader {
         item.id
     }
 
+    /// The folder for an announced version, which for a part is that of its collection.
+    async fn place_announced(
+        &self,
+        record: &Record,
+        destination: &FollowDestination,
+    ) -> Result<(PathBuf, bool), Error> {
+        let mut dir = destination.out.clone();
+        if let Some(root) = destination.collection {
+            let mut known = HashMap::new();
+            for axoid in record.metadata.axoids(IN_COLLECTION).take(MAX_COLLECTIONS) {
+                match self.search.resolve(&axoid.to_string(), Some(&record.member)).await {
+                    Ok((found, _)) => drop(known.insert(axoid, found.signed.record.metadata)),
+                    Err(error) if error.kind() == crate::error::ErrorKind::NotFound => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            dir = collection_titles(&record.metadata, root, &known)
+                .iter()
+                .fold(dir, |dir, title| subfolder(&dir, title));
+        }
+        let name = record.content.as_ref().map(|content| content.name.as_str());
+        self.place(&dir, &record.key(), name.unwrap_or_default()).await
+    }
+
     /// Starts the item's transfer, or adopts the one resumed from the last run, and waits for its
     /// end.
     async fn run_transfer(
@@ -111,16 +138,30 @@ impl Downloader {
             }
             None => None,
         };
+        let destination = match self.store.target_of_news(item.id).await? {
+            Some(target) => FollowDestination::of(&self.store, &target).await?,
+            None => None,
+        };
         let mut transfer = match (resumed, &item.subject) {
             (Some(transfer), _) => transfer,
             (None, NewsSubject::Record(signed)) => {
                 let origin = DownloadOrigin::of(*signed.clone())
                     .ok_or_else(|| Error::failed("it has no files"))?;
-                self.transfers.get(DownloadRequest::new(origin)).await?
+                let mut request = DownloadRequest::new(origin);
+                if let Some(destination) = &destination {
+                    let (out, is_own) = self.place_announced(&signed.record, destination).await?;
+                    (request.out, request.force) = (Some(out), is_own || destination.force);
+                }
+                self.transfers.get(request).await?
             }
             (None, NewsSubject::External(outside)) => {
                 let _permit = starting.acquire().await;
-                let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
+                let (out, force) = destination.map_or((None, false), |it| (Some(it.out), it.force));
+                let get = Get {
+                    out,
+                    force,
+                    ..Get::new(outside.enclosure.as_deref().unwrap_or_default())
+                };
                 self.get_with_provenance(get, &Provenance::Feed(outside.feed.clone())).await?
             }
         };

@@ -14,6 +14,7 @@ use crate::transfers::{DownloadOrigin, HeldFile};
 /// The content of one version of an object.
 pub struct Files {
     pub metainfo: Metainfo,
+    /// Whether this node has them, or is downloading them.
     pub is_held: bool,
 }
 
@@ -117,7 +118,8 @@ impl Downloader {
     async fn files_of(&self, signed: SignedRecord) -> Result<Option<Files>, Error> {
         let version = signed.record.version;
         let Some(origin) = DownloadOrigin::of(signed) else { return Ok(None) };
-        let is_held = self.transfers.path_of(&origin.info_hash()).await?.is_some();
+        let is_held = self.transfers.is_arriving(&origin.info_hash())
+            || self.transfers.path_of(&origin.info_hash()).await?.is_some();
         let metainfo = self.transfers.metainfo(origin).await?.ok_or_else(|| {
             let why = format!(
                 "no member that has its files is online (version {version}): try again later"
@@ -156,9 +158,17 @@ impl Downloader {
         Ok(Diff { removed: before.into_keys().collect(), ..diff })
     }
 
-    /// A file that this node holds, if it is unchanged since it was verified.
+    /// A file that is arriving, or one that this node holds if it is unchanged since it was verified.
     pub async fn held_file(&self, hash: &InfoHash, path: String) -> Result<HeldFile, Error> {
         let why = "that file is not held, or has changed: download it, or run `axep verify`";
-        self.transfers.held_file(hash, path).await?.ok_or_else(|| Error::not_found(why))
+        let mut file = self.transfers.held_file(hash, path.clone()).await?;
+        if file.is_none() {
+            file = self.transfers.arriving_file(hash, &path).await;
+        }
+        if file.is_none() {
+            // The download may have ended in between.
+            file = self.transfers.held_file(hash, path).await?;
+        }
+        file.ok_or_else(|| Error::not_found(why))
     }
 }

@@ -5,9 +5,17 @@
 mod announced;
 mod files;
 mod manifest;
+mod many;
 mod pins;
+mod placement;
+mod previews;
 mod service;
 
 pub use files::{Diff, ListedFile};
 pub use manifest::{ManifestFormat, NewManifest, WrittenManifest};
+pub use many::{Downloads, GetMany, Skipped};
+#[cfg(feature = "full")]
+pub use placement::collection_titles;
+pub use placement::{folder_name, subfolder};
+pub use previews::SavedPreviews;
 pub use service::{Downloader, Get};

@@ -60,6 +60,26 @@ impl Get {
     pub fn new(id: impl ToString) -> Self {
         Self { id: id.to_string(), ..Self::default() }
     }
+
+    pub(super) fn check_destination(&self) -> Result<(), Error> {
+        match &self.out {
+            Some(out) if out.is_relative() && !is_bucket_url(out) => {
+                return Err(Error::usage(format!("give {} as an absolute path", out.display())));
+            }
+            None if !self.only.is_empty() => {
+                return Err(Error::usage(
+                    "chosen files do not enter the inbox: give --out as well",
+                ));
+            }
+            _ => {}
+        }
+        let is_one_folder =
+            self.only.is_empty() && self.out.as_ref().is_some_and(|out| !is_bucket_url(out));
+        if self.in_place && !is_one_folder {
+            return Err(Error::usage("--in-place needs a folder as --out, and takes all files"));
+        }
+        Ok(())
+    }
 }
 
 /// Starts, watches and controls downloads on behalf of operators, rules and subscriptions.
@@ -71,6 +91,8 @@ pub struct Downloader {
     pub transfers: Arc<Transfers>,
     pub search: SearchService,
     pub follower: Arc<Follower>,
+    /// Whoever chooses a place in a shared folder holds its one permit.
+    pub placing: Arc<tokio::sync::Semaphore>,
     pub tasks: Tasks,
 }
 
@@ -83,22 +105,7 @@ impl Downloader {
     /// Starts a download whose link comes from `by`, which decides what the address filter allows.
     pub async fn get_with_provenance(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
         let egress = self.transfers.egress().with_provenance(by);
-        match &get.out {
-            Some(out) if out.is_relative() && !is_bucket_url(out) => {
-                return Err(Error::usage(format!("give {} as an absolute path", out.display())));
-            }
-            None if !get.only.is_empty() => {
-                return Err(Error::usage(
-                    "chosen files do not enter the inbox: give --out as well",
-                ));
-            }
-            _ => {}
-        }
-        let is_one_folder =
-            get.only.is_empty() && get.out.as_ref().is_some_and(|out| !is_bucket_url(out));
-        if get.in_place && !is_one_folder {
-            return Err(Error::usage("--in-place needs a folder as --out, and takes all files"));
-        }
+        get.check_destination()?;
         let (origin, warning) = if discovery::is_link(&get.id) {
             match discovery::identify(&egress, &get.id).await? {
                 LinkTarget::Torrent(link) => (self.origin_of_link(link).await?, None),

@@ -106,6 +106,11 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
     ("keep.withdrawn", ValueType::Flag, |c, v| flag(v).map(|v| c.keep_withdrawn = v)),
     ("publish.licensed", ValueType::Flag, |c, v| flag(v).map(|v| c.publish_licensed = v)),
+    ("publish.previews", ValueType::Flag, |c, v| flag(v).map(|v| c.publish_previews = v)),
+    ("previews.cache", ValueType::Text, |c, v| {
+        let size = if v == "0" { Ok(None) } else { volume(v) };
+        size.map(|v| c.preview_cache = v.unwrap_or_default())
+    }),
     ("mailbox.size", ValueType::Text, |c, v| {
         let size = if v == "0" { Ok(None) } else { volume(v) };
         size.map(|v| c.mailbox.size = v.unwrap_or_default())
@@ -226,6 +231,10 @@ pub struct Config {
     pub keep_withdrawn: bool,
     /// Whether new objects for all members need a licence, unless they say otherwise.
     pub publish_licensed: bool,
+    /// Whether new objects get automatic previews, unless they say otherwise.
+    pub publish_previews: bool,
+    /// The bytes of other members' thumbnails and previews that are kept.
+    pub preview_cache: u64,
     pub mailbox: MailboxLimits,
     /// Where older entries are exported to. The path is absolute, or relative to the home.
     pub archive: PathBuf,
@@ -284,6 +293,8 @@ impl Default for Config {
             keep_news: None,
             keep_withdrawn: true,
             publish_licensed: false,
+            publish_previews: true,
+            preview_cache: 1 << 30,
             mailbox: MailboxLimits { size: 0, per_member: None, time: SECOND * 14 * 86_400 },
             archive: ARCHIVE.into(),
             upload: None,

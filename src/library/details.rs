@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::service::{Library, Loaded};
 use crate::error::Error;
-use crate::search::{Hit, Source};
+use crate::search::{Hit, NoPreview, Source};
 use crate::transfers::TransferError;
 
 /// An object with its history.
@@ -23,6 +23,9 @@ pub struct Details {
     /// Whether this member lacks a licence that counts for that version.
     #[serde(default)]
     pub needs_licence: bool,
+    /// Why it has no preview, if it has none.
+    #[serde(default)]
+    pub no_preview: Option<NoPreview>,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
     /// Whether its files are spared from eviction.
@@ -79,6 +82,7 @@ impl Library {
             .await?
             .iter()
             .any(|pin| pin.object() == found.signed.record.key());
+        let no_preview = NoPreview::of(&found.signed.record);
         let hit = Hit { taken_down: removal == Some(Denial::TakenDown), ..Hit::new(found) };
         let path = match &hit.info_hash {
             Some(hash) => self.transfers.path_of(hash).await?,
@@ -89,6 +93,7 @@ impl Library {
             withdrawn,
             needs_licence,
             warning,
+            no_preview,
             path,
             pinned,
             library,

@@ -34,6 +34,16 @@ pub(super) fn chosen_grant(record: &Record, number: Option<usize>) -> Result<Opt
 }
 
 impl Licensing {
+    /// Whether an object's files need a licence, or those of one of its parts do.
+    pub(super) async fn needs_licence(&self, record: &Record) -> bool {
+        record.terms.licensed
+            || self
+                .search
+                .parts(&record.key())
+                .await
+                .is_ok_and(|parts| parts.iter().any(|part| part.licensed))
+    }
+
     /// Asks an object's publisher for a licence. The same request is not made twice while it is
     /// pending.
     pub async fn request(&self, new: NewRequest) -> Result<LicenceRequest, Error> {
@@ -46,7 +56,7 @@ impl Licensing {
             return Err(Error::conflict(format!("{axoid} cannot be licensed, because {removal}")));
         } else if record.member == self.member() {
             return Err(Error::conflict(format!("this member has published {axoid} itself")));
-        } else if !record.terms.licensed {
+        } else if !self.needs_licence(&record).await {
             let embargo = record.terms.not_before.filter(|time| *time > unix_time());
             let when = embargo.map(|time| format!(" from {}", format_rfc3339(time)));
             return Err(Error::conflict(format!(

@@ -183,13 +183,18 @@ impl Licensing {
         Ok(())
     }
 
-    fn licence_with(
+    async fn licence_with(
         &self,
         record: &Record,
         member: &str,
         grant: Option<Grant>,
         terms: &LicenceTerms,
     ) -> Result<Licence, Error> {
+        if terms.this_version && !self.search.parts(&record.key()).await?.is_empty() {
+            return Err(Error::usage(
+                "a licence for one version of a collection would cover none of its parts: leave out --this-version",
+            ));
+        }
         Ok(Licence {
             until: terms.end(grant.as_ref())?,
             last_version: terms.this_version.then_some(record.version),
@@ -208,7 +213,9 @@ impl Licensing {
     pub async fn denial_for(&self, access: &Access, member: &str) -> Result<Option<Denial>, Error> {
         let mut given = Vec::new();
         if !access.terms.is_empty() {
-            given = self.given(access.key.axoid, member).await?;
+            for axoid in access.licensable_objects() {
+                given.extend(self.given(axoid, member).await?);
+            }
             given.retain(|licence| !self.overlay.bulletins().is_revoked(licence));
         }
         Ok(access.check(Some(member), &given, unix_time()).err())
@@ -220,14 +227,15 @@ impl Licensing {
         check_other_member(&member, self.member())?;
         let record = self.own_record(&id).await?.record;
         self.check_offered(&record).await?;
-        if !record.terms.licensed {
+        if !self.needs_licence(&record).await {
             return Err(Error::conflict(format!(
                 "{0} needs no licence: `axep publish --id {0} --licensed` changes that",
                 record.axoid
             )));
         }
         let mut change = self.mail.begin().await;
-        let licence = self.licence_with(&record, &member, chosen_grant(&record, grant)?, &terms)?;
+        let licence =
+            self.licence_with(&record, &member, chosen_grant(&record, grant)?, &terms).await?;
         let is_same = |known: &Licence| {
             *known == Licence { issued_ms: known.issued_ms, ..licence.clone() }
                 && !self.overlay.bulletins().is_revoked(known)
@@ -308,7 +316,7 @@ impl Licensing {
             let record = self.own_record(&request.axoid.to_string()).await?.record;
             self.check_offered(&record).await?;
             let licence =
-                self.licence_with(&record, &request.member, request.grant.clone(), terms)?;
+                self.licence_with(&record, &request.member, request.grant.clone(), terms).await?;
             self.give(&record, licence, Some(&request), &mut change)?;
             request.state = RequestState::Approved;
             change.put(&request);
@@ -391,7 +399,9 @@ impl Licensing {
         });
         Ok(match record {
             None => Err("the object is not offered".into()),
-            Some(record) if !record.terms.licensed => Err("the object needs no licence".into()),
+            Some(record) if !self.needs_licence(&record).await => {
+                Err("the object needs no licence".into())
+            }
             Some(record)
                 if request.grant.as_ref().is_some_and(|it| !record.grants.contains(it)) =>
             {

@@ -42,6 +42,7 @@ pub fn overlay_settings(
         address: config.advertised(listen),
         moving_to: config.next_address(listen),
         address_book: home.dir.join(crate::home::files::ADDRESS_BOOK),
+        previews: (home.dir.clone(), config.preview_cache),
         public: public.map(|address| address.to_string()),
         webcaches: config
             .serve_webcache

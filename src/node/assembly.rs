@@ -71,6 +71,7 @@ impl Foundation {
             transfers: transfers.clone(),
             search: search.clone(),
             follower,
+            placing: Arc::new(Semaphore::new(1)),
             tasks: tasks.clone(),
         };
         let library =
@@ -93,6 +94,7 @@ impl Foundation {
             search: search.clone(),
             public_tracker: public_tracker.clone(),
             is_licensed_by_default: config.publish_licensed,
+            has_previews_by_default: config.publish_previews,
             version_lock: version_lock.clone(),
             tasks: tasks.clone(),
         };

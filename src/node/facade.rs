@@ -8,7 +8,7 @@ use axep_net::link::dialable;
 use axep_store::{AuditEntry, AuditFilter};
 
 use super::{Node, Parts};
-use crate::downloads::Get;
+use crate::downloads::{Downloads, Get, GetMany};
 use crate::error::{Error, ErrorKind};
 use crate::library::{Details, Mapping};
 use crate::maintenance::{Verified, export_audit_log, read_audit_log};
@@ -98,6 +98,11 @@ impl Node {
     /// Starts a download into the inbox, and follows the object. [`Node::transfer`] waits for it.
     pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
         self.0.downloads.get(get).await
+    }
+
+    /// Starts the downloads of several objects, of collections with their parts, or of a query's hits.
+    pub async fn get_many(&self, get: GetMany) -> Result<Downloads, Error> {
+        self.0.downloads.get_many(get).await
     }
 
     /// A transfer with its peers and its log, by its ID or a prefix of its AXOID or info-hash. A

@@ -1,9 +1,12 @@
 //! The methods of [`Node`] for the files of objects, and for the space that they take.
 
+use std::path::Path;
+
 use super::Node;
-use crate::downloads::{Diff, ListedFile, NewManifest, WrittenManifest};
+use crate::downloads::{Diff, ListedFile, NewManifest, SavedPreviews, WrittenManifest};
 use crate::error::Error;
 use crate::maintenance::{StorageUse, measure_storage};
+use crate::search::Hit;
 use crate::transfers::Pin;
 
 impl Node {
@@ -32,6 +35,22 @@ impl Node {
     /// Verifies the held files of a version, and lists their checksums.
     pub async fn manifest(&self, manifest: NewManifest) -> Result<WrittenManifest, Error> {
         self.0.downloads.manifest(manifest).await
+    }
+
+    /// Saves an object's thumbnail and preview in the folder `out`. That needs no licence.
+    pub async fn preview(
+        &self,
+        id: &str,
+        from: Option<&str>,
+        out: &Path,
+    ) -> Result<SavedPreviews, Error> {
+        self.0.downloads.save_previews(id, from, out).await
+    }
+
+    /// The parts of a collection in their order, each followed by its own parts.
+    pub async fn parts(&self, id: &str, from: Option<&str>) -> Result<Vec<Hit>, Error> {
+        let search = &self.0.search;
+        search.parts(&search.resolve(id, from).await?.0.signed.record.key()).await
     }
 
     /// Where the content is, and what takes the space there.

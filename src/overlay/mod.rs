@@ -27,6 +27,7 @@ mod moves;
 mod nat;
 mod notices;
 mod own_log;
+mod previews;
 #[cfg(feature = "full")]
 mod publisher;
 mod query;
@@ -53,7 +54,7 @@ use axep_certs::Identity;
 use axep_core::document::SealedDocument;
 use axep_core::object::{AllowedReaders, InfoHash, Verifier};
 use axep_core::quota::Quota;
-use axep_core::tasks::{Tasks, lock};
+use axep_core::tasks::{Tasks, blocking, lock};
 use axep_net::link::{LinkError, Proxy, QuicEndpoint, TcpEndpoint, dialable, on_host_of};
 use axep_net::parcel::ParcelKey;
 use axep_proto::Name;
@@ -64,7 +65,7 @@ use axep_proto::recovery::Recovery;
 use axep_proto::seen::SeenCache;
 use axep_proto::tracker::{LocalSwarms, Participation, Traffic};
 use axep_store::collection::{CollectionError, IndexedCollection};
-use axep_store::{Store, StoreError};
+use axep_store::{PreviewFiles, Store, StoreError};
 #[cfg(feature = "full")]
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
@@ -95,6 +96,8 @@ pub struct OverlaySettings {
     pub moving_to: Option<String>,
     /// The file of the [`AddressBook`].
     pub address_book: std::path::PathBuf,
+    /// The folder that has the thumbnails and previews, and the size of their cache.
+    pub previews: (std::path::PathBuf, u64),
     /// The public port, in the same form as `address`.
     pub public: Option<String>,
     pub webcaches: Vec<String>,
@@ -215,6 +218,7 @@ pub struct Overlay {
     readers: Mutex<HashMap<InfoHash, AllowedReaders>>,
     hints: Arc<hints::Hints>,
     bulletins: bulletins::Bulletins,
+    previews: Arc<previews::PreviewSource>,
     /// This member's signed [`EncryptionKey`], which its hubs keep.
     encryption_key: SealedDocument,
     queries_received: AtomicU64,
@@ -254,6 +258,14 @@ impl Overlay {
         let notices =
             Arc::new(notices::Notices::new(name.clone(), links.clone(), recovery.clone()));
         let verifier = Verifier::new(identity.trust().clone());
+        let (home, limit) = settings.previews.clone();
+        let files = blocking(move || PreviewFiles::open(&home, limit)).await;
+        let previews = Arc::new(previews::PreviewSource::new(
+            name.clone(),
+            store.clone(),
+            verifier.clone(),
+            files,
+        ));
         let tasks = Tasks::default();
         let hints = Arc::<hints::Hints>::default();
         let swarms = watch::Sender::default();
@@ -277,6 +289,7 @@ impl Overlay {
                     traffic: traffic.subscribe(),
                     hints: hints.clone(),
                     notices: notices.clone(),
+                    previews: previews.clone(),
                     tasks: tasks.clone(),
                 };
                 Some(hub::Hub::start(identity, parts).await?)
@@ -309,6 +322,7 @@ impl Overlay {
             swarms,
             readers: Mutex::default(),
             hints,
+            previews,
             bulletins,
             encryption_key,
             queries_received: AtomicU64::new(0),
@@ -324,6 +338,10 @@ impl Overlay {
         overlay.tasks.spawn_critical("WebCache polling", overlay.clone().poll_webcaches(caches));
         overlay.tasks.spawn_critical("known hubs", overlay.clone().remember_hubs());
         overlay.start_following_moves();
+        #[cfg(feature = "full")]
+        if overlay.hub.is_some() && overlay.settings.previews.1 > 0 {
+            overlay.tasks.spawn_critical("thumbnails", overlay.clone().prefetch_thumbnails());
+        }
         Ok(overlay)
     }
 

@@ -195,10 +195,17 @@ impl Overlay {
         }
         self.await_hub().await?;
         let mut hubs = self.links.hubs();
-        if function == Function::MAIL {
-            hubs.retain(|hub| hub.release.has(feature::MAIL));
+        let needed = match function {
+            Function::MAIL => Some(feature::MAIL),
+            Function::PREVIEW => Some(feature::PREVIEWS),
+            _ => None,
+        };
+        if let Some(needed) = needed {
+            hubs.retain(|hub| hub.release.has(needed));
             if hubs.is_empty() {
-                return Err(OverlayError::NoHub("those that are lack the feature `mail`".into()));
+                return Err(OverlayError::NoHub(format!(
+                    "those that are lack the feature `{needed}`"
+                )));
             }
         }
         if function == Function::AX_QUERY {

@@ -168,6 +168,22 @@ impl Overlay {
                 let malformed = |error| LinkError::Protocol(format!("malformed NOTICE: {error}"));
                 self.notices.receive(cbor::decode(&frame.payload).map_err(malformed)?);
             }
+            None if from_hub
+                && (function, frame.kind) == (Function::PREVIEW, FrameKind::Request) =>
+            {
+                let permit = requests.clone().acquire_owned().await;
+                let (overlay, from) = (self.clone(), from.clone());
+                self.tasks.spawn(async move {
+                    // An old copy of the home would serve what has been restricted since.
+                    let response = if overlay.await_usable_log().await {
+                        overlay.previews.answer(&frame.payload).await
+                    } else {
+                        Ok(Default::default())
+                    };
+                    from.link.send(frame.reply(reply(response)));
+                    drop(permit);
+                });
+            }
             None if function == Function::HUBS => {
                 let hubs: MemberList<Participant> = cbor::decode(&frame.payload)
                     .map_err(|error| LinkError::Protocol(format!("malformed HUBS: {error}")))?;

@@ -2,12 +2,17 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, Terms, unix_time};
+use axep_core::object::{
+    Axoid, Content, Digest, IN_COLLECTION, ObjectKey, PART_OF, Record, SignedRecord, Terms,
+    unix_time,
+};
 use axep_core::tasks::blocking;
 use axep_store::Collection;
 
 use super::audience::audience_warnings;
+use super::collections::set_collections;
 use super::grants::grant_warnings;
+use super::media::StagedPreviews;
 use super::service::PublishService;
 use super::terms::terms_warnings;
 use crate::completion::run_to_completion;
@@ -22,7 +27,26 @@ pub type Edit = Box<dyn FnOnce(&mut Record, Option<&Record>) -> Result<(), Error
 pub struct Change {
     pub axoid: Axoid,
     pub snapshot: Option<Snapshot>,
+    pub previews: StagedPreviews,
+    /// The collections that the edit may name.
+    pub collections: Vec<Axoid>,
+    /// Warnings about its files.
+    pub remarks: Vec<String>,
     pub edit: Edit,
+}
+
+impl Change {
+    /// A change without any files.
+    pub fn new(axoid: Axoid, edit: Edit) -> Self {
+        Self {
+            axoid,
+            snapshot: None,
+            previews: StagedPreviews::default(),
+            collections: Vec::new(),
+            remarks: Vec::new(),
+            edit,
+        }
+    }
 }
 
 /// Which of the valid changes are committed.
@@ -52,6 +76,10 @@ struct SignedBatch {
     outcomes: Vec<Result<Applied, Error>>,
     records: Vec<SignedRecord>,
     snapshots: Vec<Snapshot>,
+    /// For each object whose previews change: the new files, and all that it then has.
+    previews: Vec<(Axoid, StagedPreviews, Vec<Digest>)>,
+    /// Objects that are now in other collections than before.
+    moved: Vec<Axoid>,
     /// Objects whose access is limited, or has been until now.
     restricted: BTreeSet<ObjectKey>,
     /// Objects with content that have a later version now.
@@ -69,38 +97,71 @@ impl PublishService {
     ) -> Result<Vec<Result<Applied, Error>>, Error> {
         let service = self.clone();
         run_to_completion(&self.tasks, async move {
-            let _permit = service.version_lock.acquire().await;
-            let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
-            let newest = service.store.newest(service.member(), &axoids).await?;
-            let signer = service.clone();
-            let SignedBatch { outcomes, records, snapshots, restricted, renewed, withdrawn } =
-                blocking(move || signer.sign(changes, &newest)).await;
-            let failed = policy == CommitPolicy::AllOrNone && outcomes.iter().any(Result::is_err);
-            if policy == CommitPolicy::None || failed {
-                return Ok(outcomes);
-            }
-            let mut contents = Vec::new();
-            for snapshot in snapshots {
-                contents.push(service.transfers.commit_snapshot(snapshot).await?);
-            }
-            if !(records.is_empty() && contents.is_empty()) {
-                service.overlay.append(records, &contents).await?;
-            }
-            for key in &restricted {
-                service.store.retry(|| service.transfers.refresh_access(Some(key))).await?;
-            }
-            contents.iter().try_for_each(|held| service.transfers.seed(held))?;
-            for key in &renewed {
-                service.transfers.prune_published(Some(key)).await;
-            }
-            for key in &withdrawn {
-                let history =
-                    service.store.retry(|| service.store.versions(Collection::Published, key));
-                service.leave_swarms(&history.await?, false).await?;
-            }
+            let (outcomes, moved) = service.commit(changes, policy).await?;
+            service.update_parts(moved).await?;
             Ok(outcomes)
         })
         .await
+    }
+
+    /// Returns the outcome of each change, and the objects that are now in other collections.
+    pub(super) async fn commit(
+        &self,
+        changes: Vec<Change>,
+        policy: CommitPolicy,
+    ) -> Result<(Vec<Result<Applied, Error>>, Vec<Axoid>), Error> {
+        let _permit = self.version_lock.acquire().await;
+        let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
+        let mut newest = self.store.newest(self.member(), &axoids).await?;
+        let mut collections = Vec::from_iter(changes.iter().flat_map(|it| it.collections.clone()));
+        collections
+            .extend(newest.values().flat_map(|signed| signed.record.metadata.axoids(PART_OF)));
+        collections.sort();
+        collections.dedup();
+        newest.extend(self.store.newest(self.member(), &collections).await?);
+        let signer = self.clone();
+        let SignedBatch {
+            outcomes,
+            records,
+            snapshots,
+            restricted,
+            previews,
+            moved,
+            renewed,
+            withdrawn,
+        } = blocking(move || signer.sign(changes, &newest)).await;
+        let failed = policy == CommitPolicy::AllOrNone && outcomes.iter().any(Result::is_err);
+        if policy == CommitPolicy::None || failed {
+            return Ok((outcomes, Vec::new()));
+        }
+        let files = self.overlay.preview_files().clone();
+        let mut wanted = HashMap::new();
+        for (axoid, staged, digests) in previews {
+            let files = files.clone();
+            blocking(move || staged.commit(axoid, &files)).await?;
+            wanted.insert(axoid, digests);
+        }
+        let mut contents = Vec::new();
+        for snapshot in snapshots {
+            contents.push(self.transfers.commit_snapshot(snapshot).await?);
+        }
+        if !(records.is_empty() && contents.is_empty()) {
+            self.overlay.append(records, &contents).await?;
+        }
+        for key in &restricted {
+            self.store.retry(|| self.transfers.refresh_access(Some(key))).await?;
+        }
+        contents.iter().try_for_each(|held| self.transfers.seed(held))?;
+        for key in &renewed {
+            self.transfers.prune_published(Some(key)).await;
+        }
+        for key in &withdrawn {
+            let history = self.store.retry(|| self.store.versions(Collection::Published, key));
+            self.leave_swarms(&history.await?, false).await?;
+        }
+        blocking(move || wanted.iter().for_each(|(axoid, digests)| files.retain(*axoid, digests)))
+            .await;
+        Ok((outcomes, moved))
     }
 
     fn sign(&self, changes: Vec<Change>, stored: &HashMap<Axoid, SignedRecord>) -> SignedBatch {
@@ -108,12 +169,29 @@ impl PublishService {
         // For each object that this batch has changed, the index of its last record.
         let mut latest = HashMap::with_capacity(changes.len());
         let now = unix_time();
-        for Change { axoid, snapshot, edit } in changes {
-            let last = latest.get(&axoid).and_then(|at: &usize| signed.records.get(*at));
-            let last = last.or(stored.get(&axoid)).map(|signed| &signed.record);
+        for Change { axoid, snapshot, previews, remarks, edit, .. } in changes {
+            let newest = |axoid: &Axoid| {
+                let last = latest.get(axoid).and_then(|at: &usize| signed.records.get(*at));
+                last.or(stored.get(axoid)).map(|signed| &signed.record)
+            };
+            let last = newest(&axoid);
             let before = last.filter(|last| !last.withdrawn).map(|last| last.version);
             let content = snapshot.as_ref().map(|snapshot| snapshot.content.clone());
-            let outcome = self.next_record(axoid, last, content, edit).and_then(|next| {
+            let outcome = self.next_record(axoid, last, content, edit).and_then(|mut next| {
+                set_collections(&mut next, newest)?;
+                let digests = |record: &Record| {
+                    Vec::from_iter(record.previews.files().map(|(_, it)| it.digest))
+                };
+                if !next.withdrawn
+                    && (!previews.is_empty()
+                        || last.is_some_and(|last| digests(last) != digests(&next)))
+                {
+                    signed.previews.push((axoid, previews, digests(&next)));
+                }
+                let around = last.map(|last| last.metadata.get(IN_COLLECTION)).unwrap_or_default();
+                if !next.withdrawn && next.metadata.get(IN_COLLECTION) != around {
+                    signed.moved.push(axoid);
+                }
                 let applied = |record: &Record| Applied {
                     version: record.version,
                     before,
@@ -126,6 +204,7 @@ impl PublishService {
                         .iter()
                         .flat_map(|warnings| warnings(last, record))
                         .chain(snapshot.iter().flat_map(|snapshot| snapshot.remarks.clone()))
+                        .chain(remarks.iter().cloned())
                         .collect(),
                 };
                 let next = match last.filter(|last| !last.withdrawn) {
@@ -182,6 +261,7 @@ impl PublishService {
         // An object that comes back after a withdrawal is still for the same members and terms.
         next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
         next.set_terms(last.map(|last| last.terms.clone()).unwrap_or_default());
+        next.previews.off = last.is_some_and(|last| last.previews.off);
         next.content = content.or(next.content);
         edit(&mut next, last)?;
         if !next.withdrawn && self.overlay.bulletins().takedown(&next.key()).is_some() {

@@ -4,15 +4,15 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use axep_catalog::Row;
-use axep_core::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
+use axep_core::object::{Axoid, Grant, ObjectKey, PART_OF, Record, SignedRecord};
 use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::audience::{OPENED, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy, Edit};
-use super::media_type;
-use super::media_type::MediaType;
+use super::derived::MediaUpdate;
+use super::media::{MediaOptions, MediaSource};
 use super::service::PublishService;
 use super::terms::{ParsedTerms, TermsChange};
 use crate::error::{Error, ErrorKind};
@@ -46,6 +46,9 @@ pub struct Batch {
     /// Which files are left out, and whether checksums are verified.
     #[serde(skip_serializing_if = "FileOptions::is_default")]
     pub files: FileOptions,
+    /// What is taken from the rows' pictures, sound and video.
+    #[serde(skip_serializing_if = "MediaOptions::is_default")]
+    pub media: MediaOptions,
     /// Store nothing if a row is refused.
     pub strict: bool,
     /// Store nothing in any case: only say what would happen.
@@ -183,6 +186,7 @@ impl PublishService {
             in_place,
             files,
             strict,
+            media,
             check,
         } = batch;
         let exclusions = files.exclusions().map_err(Error::usage)?;
@@ -194,7 +198,10 @@ impl PublishService {
             return Err(Error::usage(why));
         }
         let axoids: Vec<_> = rows.iter().map(|row| row.object(self.member())).collect();
-        let needs_last = claim == Claim::Tentative || rows.iter().any(|row| row.path.is_some());
+        let needs_last = claim == Claim::Tentative
+            || rows
+                .iter()
+                .any(|row| row.path.is_some() || row.thumbnail.is_some() || row.preview.is_some());
         let newest =
             self.store.newest(self.member(), if needs_last { &axoids } else { &[] }).await?;
         if claim == Claim::Tentative {
@@ -208,11 +215,13 @@ impl PublishService {
         if to.is_none() {
             named.extend(rows.iter().flat_map(|row| &row.to).cloned());
         }
-        for (number, (row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
+        let collections =
+            self.named_collections(rows.iter().map(|row| &row.metadata), &axoids).await?;
+        for (number, (mut row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
             let mut audience = RowAudience::new(&row, to.as_ref(), open, &terms);
             let mut snapshot = Ok(None);
+            let last = newest.get(&axoid).map(|signed| &signed.record);
             if row.path.is_some() {
-                let last = newest.get(&axoid).map(|signed| &signed.record);
                 let readers = audience.to.as_ref().or(last.map(|last| &last.to));
                 let restricted = readers.is_some_and(|readers| !readers.is_empty());
                 let is_open = audience.open.unwrap_or(last.is_some_and(|last| last.open));
@@ -238,12 +247,26 @@ impl PublishService {
                 };
                 snapshot = self.snapshot(&key, row.path.clone(), offer).await;
             }
-            match snapshot {
-                Ok(snapshot) => {
-                    let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
+            let read = async {
+                let snapshot = snapshot?;
+                let mut source = MediaSource::new(
+                    media,
+                    snapshot.as_ref(),
+                    last,
+                    [row.thumbnail.take(), row.preview.take()],
+                );
+                // Content is published whatever it holds, so a check need not read it.
+                source.is_new &= !check;
+                Ok::<_, Error>((snapshot, self.read_media(axoid, last, source).await?))
+            };
+            match read.await {
+                Ok((snapshot, (mut update, previews))) => {
+                    let mut remarks = std::mem::take(&mut update.remarks);
+                    remarks.extend(self.link_collections(&mut row.metadata, &collections));
+                    let collections = row.metadata.axoids(PART_OF).collect();
                     numbers.push((number, audience.conflict.take()));
-                    let edit = edit(row, audience, kind, &settings);
-                    changes.push(Change { axoid, snapshot, edit });
+                    let edit = edit(row, audience, update, &settings);
+                    changes.push(Change { axoid, snapshot, previews, collections, remarks, edit });
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     let why =
@@ -336,7 +359,7 @@ fn majority_catalogue(newest: &HashMap<Axoid, SignedRecord>, rows: usize) -> Opt
 fn edit(
     row: Row,
     RowAudience { to, open, terms, .. }: RowAudience,
-    kind: Option<MediaType>,
+    update: MediaUpdate,
     settings: &Arc<BatchSettings>,
 ) -> Edit {
     let settings = settings.clone();
@@ -358,21 +381,7 @@ fn edit(
             return Err(Error::usage("an open object gets a torrent of its own: name its file"));
         }
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
-        let earlier = std::mem::replace(&mut record.metadata, metadata);
-        match kind {
-            Some(kind) => kind.fill(record, last),
-            // The content stays, so the fields that were derived from it stay too.
-            None if record.content.is_some() => {
-                for field in media_type::FIELDS {
-                    if record.metadata.get(field).is_empty() {
-                        for value in earlier.get(field) {
-                            record.metadata.push(field, value.clone());
-                        }
-                    }
-                }
-            }
-            None => {}
-        }
+        update.replace(record, last, metadata);
         record.open = open;
         if let Some(to) = to {
             record.restrict(to);
@@ -392,5 +401,5 @@ fn withdrawal(axoid: Axoid) -> Change {
         record.withdrawn = record.catalogue.is_some();
         if record.withdrawn { Ok(()) } else { Err(Error::not_found("no catalogue has it")) }
     };
-    Change { axoid, snapshot: None, edit: Box::new(edit) }
+    Change::new(axoid, Box::new(edit))
 }

@@ -42,17 +42,24 @@ impl MediaType {
         }
     }
 
-    /// Like [`MediaType::fill`], but first drops the values that were derived from the previous
-    /// content's name.
-    pub fn renew(&self, next: &mut Record, last: Option<&Record>) {
-        let earlier = last.and_then(|last| last.content.as_ref());
-        if let Some(earlier) = earlier.filter(|earlier| next.content.as_ref() != Some(earlier)) {
-            for (field, value) in FIELDS.into_iter().zip(Self::of(Path::new(&earlier.name)).0) {
-                if next.metadata.get(field) == value.as_slice() {
-                    next.metadata.remove(field);
-                }
+    pub fn format(&self) -> Option<&'static str> {
+        self.0[0]
+    }
+
+    /// Drops the values that this would give.
+    pub fn forget(&self, next: &mut Record) {
+        for (field, value) in FIELDS.into_iter().zip(self.0) {
+            if next.metadata.get(field) == value.as_slice() {
+                next.metadata.remove(field);
             }
         }
-        self.fill(next, last);
+    }
+
+    /// Drops the values that were derived from the name of content that `next` replaces.
+    pub fn forget_earlier(next: &mut Record, last: Option<&Record>) {
+        let earlier = last.and_then(|last| last.content.as_ref());
+        if let Some(earlier) = earlier.filter(|earlier| next.content.as_ref() != Some(earlier)) {
+            Self::of(Path::new(&earlier.name)).forget(next);
+        }
     }
 }

@@ -5,8 +5,11 @@
 
 mod audience;
 mod changes;
+mod collections;
+mod derived;
 mod grants;
 mod import;
+mod media;
 mod media_type;
 mod publish;
 mod recovery;
@@ -15,6 +18,7 @@ mod terms;
 
 pub use audience::OPENED;
 pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal, RowWarning};
+pub use media::MediaOptions;
 pub use publish::{Draft, Published, Withdrawn};
 pub use recovery::RecoveryDriver;
 pub use service::PublishService;

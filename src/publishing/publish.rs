@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use axep_core::object::{
-    Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
-    format_rfc3339, unix_time,
+    Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, PART_OF, PreviewKind,
+    Record, SignedRecord, format_rfc3339, unix_time,
 };
 use axep_store::{Collection, is_bucket_url};
 use schemars::JsonSchema;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::audience::{ReaderChange, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy};
-use super::media_type::MediaType;
+use super::media::{MediaOptions, MediaSource};
 use super::service::PublishService;
 use super::terms::TermsChange;
 use crate::completion::run_to_completion;
@@ -62,6 +62,22 @@ pub struct Draft {
     pub unset: Vec<String>,
     /// The rights on offer.
     pub grants: Option<Vec<Grant>>,
+    /// A picture to be its thumbnail, by its absolute path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thumbnail: Option<PathBuf>,
+    /// A picture, a sound or a film to be its preview, by its absolute path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub preview: Option<PathBuf>,
+    /// What is taken from its pictures, sound or video.
+    #[serde(skip_serializing_if = "MediaOptions::is_default")]
+    pub media: MediaOptions,
+    /// Read the files that it already has, as if they were new.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub describe: bool,
+    /// One of this member's objects, which is its collection. A new part has the collection's readers and
+    /// terms, unless the draft gives others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub part_of: Option<String>,
 }
 
 /// The outcome of publishing.
@@ -158,8 +174,14 @@ impl PublishService {
             mut metadata,
             unset,
             mut grants,
+            thumbnail,
+            preview,
+            media,
+            describe,
+            part_of,
         } = draft;
-        let readers = ReaderChange {
+        let keeps_catalogue = describe && path.is_none() && metadata.is_empty();
+        let mut readers = ReaderChange {
             to: to.map(BTreeSet::from_iter),
             add: BTreeSet::from_iter(add_readers),
             remove: BTreeSet::from_iter(remove_readers),
@@ -170,7 +192,7 @@ impl PublishService {
                 "the grant {grant} ends before it starts: check `from` and `until`"
             )));
         }
-        let terms = terms.parse(self.is_licensed_by_default)?;
+        let mut terms = terms.parse(self.is_licensed_by_default)?;
         let exclusions = Exclusions { watched, ..files.exclusions().map_err(Error::usage)? };
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
@@ -186,6 +208,14 @@ impl PublishService {
         let history = self.store.versions(Collection::Published, &key).await?;
         let last = history.last().map(|signed| &signed.record);
         check_version(if_version, last)?;
+        if let Some(id) = &part_of {
+            let collection = self.join_collection(id, &mut metadata, last).await?;
+            if last.is_none() && !open {
+                readers.to.get_or_insert(collection.to);
+                terms.inherit(&collection.terms);
+            }
+        }
+        let mut chosen = Vec::new();
         if let [.., before, last] = &history[..]
             && last.record.withdrawn
         {
@@ -195,8 +225,17 @@ impl PublishService {
                 )));
             }
             let given = std::mem::replace(&mut metadata, before.record.metadata.clone());
-            unset.iter().for_each(|field| metadata.remove(field));
+            unset.iter().chain(&before.record.derived).for_each(|field| metadata.remove(field));
             metadata.overlay(given);
+            let files = before
+                .record
+                .previews
+                .files()
+                .filter(|(_, it)| it.given.is_some() && media.previews.is_none());
+            let is_kept = |digest| self.overlay.preview_files().own(axoid, digest).is_some();
+            chosen.extend(
+                files.filter(|(_, it)| is_kept(&it.digest)).map(|(kind, it)| (kind, it.clone())),
+            );
             grants = grants.or_else(|| Some(before.record.grants.clone()));
         } else if history.is_empty() && path.is_none() && metadata.is_empty() {
             return Err(not_published(&axoid.to_string()));
@@ -221,18 +260,50 @@ impl PublishService {
         let skips_checksums = files.skip_checksums;
         let offer = SnapshotOptions { in_place, restricted, exclusions, skips_checksums, ..offer };
         let snapshot = self.snapshot(&key, path, offer).await?;
-        let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
+        let is_all_automatic = |last: &Record| {
+            PreviewKind::ALL
+                .iter()
+                .all(|kind| last.previews.get(*kind).is_none_or(|it| it.given.is_none()))
+                && !last.previews.off
+        };
+        let reads_again = describe
+            || media.gps && wait
+            || media.previews == Some(true) && !last.is_none_or(is_all_automatic);
+        let held = match last.and_then(|last| last.content.as_ref()) {
+            Some(content) if reads_again && snapshot.is_none() => {
+                let why = format!("the files of {axoid} are not on this node: run `axep verify`");
+                Some(
+                    self.transfers
+                        .main_file(&content.info_hash)
+                        .await?
+                        .ok_or_else(|| Error::not_found(why))?,
+                )
+            }
+            _ => None,
+        };
+        let source = MediaSource::new(media, snapshot.as_ref(), last, [thumbnail, preview]);
+        let main = source.main.or(held.as_ref().map(|(main, _)| main.clone()));
+        let source = MediaSource { main, is_new: source.is_new || reads_again, ..source };
+        let (mut update, previews) = self.read_media(axoid, last, source).await?;
+        drop(held);
+        for (kind, file) in chosen {
+            if update.given.get(kind).is_none() {
+                update.given.set(kind, Some(file));
+            }
+        }
+        let remarks = std::mem::take(&mut update.remarks);
+        // A rule unsets whatever it has set before, and does not mean that the field is unwanted.
+        if wait && let Some(derived) = &mut update.derived {
+            unset.iter().for_each(|field| derived.fields.remove(field));
+        }
+        let collections = metadata.axoids(PART_OF).collect();
         let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
             // Another version may have been published while the files were being hashed.
             check_version(if_version, last)?;
             let open = open || record.open;
             let to = readers.resolve(last)?;
             check_audience(to.as_ref(), last, open, has_path)?;
-            if let Some(kind) = &kind {
-                kind.renew(record, last);
-            }
-            unset.iter().for_each(|field| record.metadata.remove(field));
-            record.metadata.overlay(metadata);
+            update.patch(record, last, metadata, &unset);
             record.open = open;
             if let Some(to) = to {
                 record.restrict(to);
@@ -241,13 +312,18 @@ impl PublishService {
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
             // An object that has been edited by hand leaves its catalogue, so that no import
             // withdraws it.
-            if last != Some(record) {
+            if last != Some(record) && !keeps_catalogue {
                 record.catalogue = None;
             }
             Ok(())
         });
-        let outcome =
-            self.apply(vec![Change { axoid, snapshot, edit }], CommitPolicy::Each).await?.pop();
+        let outcome = self
+            .apply(
+                vec![Change { axoid, snapshot, previews, collections, remarks, edit }],
+                CommitPolicy::Each,
+            )
+            .await?
+            .pop();
         let Applied { version, before, open, to, terms, content, mut warnings, .. } =
             outcome.unwrap_or_else(|| Err(Error::stopping()))?;
         warnings.extend(not_readers.map(|names| format!("{names} had no access to take away")));
@@ -320,6 +396,10 @@ impl PublishService {
             let withdrawal = last.withdrawal(unix_time());
             self.overlay.append(vec![SignedRecord::sign(withdrawal, &self.identity)?], &[]).await?;
         }
+        if delete {
+            let (files, axoid) = (self.overlay.preview_files().clone(), key.axoid);
+            axep_core::tasks::blocking(move || files.retain(axoid, &[])).await;
+        }
         Ok((last.version, self.leave_swarms(&history, delete).await?))
     }
 
@@ -339,7 +419,7 @@ impl PublishService {
         Ok(SnapshotOptions { trackers, web_seed, ..SnapshotOptions::default() })
     }
 
-    async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
+    pub(super) async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
         let keys = self.store.objects(Collection::Published, Some(self.member()), pattern).await?;
         single_match(pattern, keys)?.ok_or_else(|| not_published(&pattern.prefix()))
     }

@@ -26,6 +26,8 @@ pub struct PublishService {
     pub public_tracker: PublicTracker,
     /// The setting `publish.licensed`.
     pub is_licensed_by_default: bool,
+    /// The setting `publish.previews`.
+    pub has_previews_by_default: bool,
     /// Whoever numbers versions holds its one permit.
     pub version_lock: Arc<Semaphore>,
     pub tasks: Tasks,

@@ -75,6 +75,14 @@ impl TermsChange {
 }
 
 impl ParsedTerms {
+    /// Takes the terms of a collection, where none are given.
+    pub fn inherit(&mut self, terms: &Terms) {
+        self.licensed.get_or_insert(terms.licensed);
+        self.not_before.get_or_insert(terms.not_before);
+        self.expires.get_or_insert(terms.expires);
+        self.distributors.get_or_insert_with(|| terms.distributors.clone());
+    }
+
     /// Whether the version after `last` needs a licence. `is_for_all` says that it is neither open nor
     /// restricted.
     pub fn is_licensed(&self, last: Option<&Record>, is_for_all: bool) -> bool {
@@ -92,6 +100,7 @@ impl ParsedTerms {
             expires: self.expires.unwrap_or(before.expires),
             distributors: self.distributors.as_ref().unwrap_or(&before.distributors).clone(),
             shared: self.shared.unwrap_or(before.shared) && licensed,
+            collections: before.collections.clone(),
         };
         let is_outside = record.content.as_ref().is_some_and(|content| content.outside.is_some());
         let unseeing = terms.distributors.iter().filter(|name| !record.is_visible_to(name));

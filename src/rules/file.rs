@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::trade::{AcceptOffers, Decide, Decider};
 use super::{
-    Action, Command, Description, Notify, Patterns, Publish, Rule, Schedule, Script, Selection,
-    script,
+    Action, Command, Description, Download, Notify, Patterns, Publish, Rule, Schedule, Script,
+    Selection, script,
 };
-use crate::publishing::TermsChange;
+use crate::publishing::{MediaOptions, TermsChange};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 64;
@@ -34,9 +34,9 @@ const ACTIONS: [(&str, &str); 8] = [
     (
         "publish",
         "folder ignore in_place settle require_sidecar metadata. grants open to licensed not_before expires \
-         distributors shared send protect timeout unpublish",
+         distributors shared send protect timeout unpublish previews gps",
     ),
-    ("download", "follow"),
+    ("download", "follow folder force"),
     ("load", ""),
     (
         "script",
@@ -131,7 +131,11 @@ impl RuleDefinition {
             limit: table.count("limit")?.unwrap_or(LIMIT),
             action: match action {
                 "publish" => Action::Publish(publish(table, base, folder)?),
-                "download" => Action::Download { follow: table.flag("follow")?.unwrap_or(true) },
+                "download" => Action::Download(Download {
+                    follow: table.flag("follow")?.unwrap_or(true),
+                    folder,
+                    force: table.flag("force")?.unwrap_or(false),
+                }),
                 "load" => Action::Load,
                 "delete" => Action::Delete,
                 "decide" => Action::Decide(Decide::read(table, field)?),
@@ -220,6 +224,10 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
         open: table.flag("open")?.unwrap_or(false),
         terms: terms(table)?,
         send,
+        media: MediaOptions {
+            previews: table.flag("previews")?,
+            gps: table.flag("gps")?.unwrap_or(false),
+        },
         to,
         protect: protect.transpose()?,
         unpublish: table.flag("unpublish")?.unwrap_or(false),
@@ -297,7 +305,8 @@ fn check(rule: &Rule, table: &Fields, home: &Path, now: i64) -> Result<(), FileP
             (None, None)
         }
         Action::Accept(accept) => (accept.folder.as_ref(), None),
-        Action::Download { .. } | Action::Load | Action::Delete | Action::Decide(_) => (None, None),
+        Action::Download(download) => (download.folder.as_ref(), None),
+        Action::Load | Action::Delete | Action::Decide(_) => (None, None),
     };
     let folder = folder.filter(|folder| !is_bucket_url(folder));
     if let Some(folder) = folder

@@ -37,7 +37,7 @@ pub use selection::{Selection, synthetic_record};
 pub use sidecar::Description;
 use trade::{AcceptOffers, Decide};
 
-use crate::publishing::TermsChange;
+use crate::publishing::{MediaOptions, TermsChange};
 use crate::transfers::Patterns;
 
 /// A rule, as its file describes it.
@@ -55,9 +55,7 @@ pub struct Rule {
 /// What a rule does with its selection.
 pub enum Action {
     Publish(Publish),
-    Download {
-        follow: bool,
-    },
+    Download(Download),
     Load,
     Script(Script),
     Notify(Notify),
@@ -65,6 +63,17 @@ pub enum Action {
     Accept(AcceptOffers),
     /// Deletes the held copies of objects that are withdrawn.
     Delete,
+}
+
+/// The settings of a rule that downloads.
+#[derive(Default)]
+pub struct Download {
+    /// Whether each object is followed too.
+    pub follow: bool,
+    /// A folder to copy the files into.
+    pub folder: Option<PathBuf>,
+    /// Whether those copies may replace files that this node has not put there.
+    pub force: bool,
 }
 
 /// The settings of a rule that publishes.
@@ -84,6 +93,7 @@ pub struct Publish {
     /// own.
     pub to: Option<Vec<String>>,
     pub terms: TermsChange,
+    pub media: MediaOptions,
     /// Whether each version is also sent to its readers as a delivery.
     pub send: bool,
     pub protect: Option<Command>,
@@ -96,7 +106,7 @@ impl Action {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Publish(_) => "publish",
-            Self::Download { .. } => "download",
+            Self::Download(_) => "download",
             Self::Load => "load",
             Self::Script(_) => "script",
             Self::Notify(_) => "notify",

@@ -2,11 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, format_rfc3339};
+use axep_core::object::{
+    Axoid, Grant, InfoHash, Metadata, ObjectKey, PreviewKind, Record, SignedRecord, format_rfc3339,
+};
 use axep_proto::messages::MAX_PAGE_HITS;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::previews::Preview;
 use crate::overlay;
 
 /// Where to search.
@@ -122,6 +125,12 @@ pub struct Hit {
     pub original: Option<Metadata>,
     /// The rights on offer.
     pub grants: Vec<Grant>,
+    /// A small picture of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thumbnail: Option<Preview>,
+    /// A larger picture, or an excerpt.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preview: Option<Preview>,
     /// Members to get it from: its publisher, then others that are known to seed it.
     pub sources: Vec<String>,
     /// The hubs that answered with it.
@@ -137,9 +146,14 @@ pub struct Hit {
 }
 
 impl Hit {
+    pub(crate) fn key(&self) -> ObjectKey {
+        ObjectKey { member: self.publisher.clone(), axoid: self.axoid }
+    }
+
     pub(crate) fn new(found: FoundRecord) -> Self {
         let FoundRecord { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
+        let [thumbnail, preview] = PreviewKind::ALL.map(|kind| Preview::of(&signed.record, kind));
         let Record { axoid, member, version, metadata, grants, content, open, to, terms, .. } =
             signed.record;
         let (metadata, original) = match mapped {
@@ -166,6 +180,8 @@ impl Hit {
             metadata,
             original,
             grants,
+            thumbnail,
+            preview,
             sources: [member.clone()].into_iter().chain(others).collect(),
             hubs: hubs.into_iter().collect(),
             found_in,

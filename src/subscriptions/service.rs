@@ -1,15 +1,18 @@
 //! Following: finding the channel or feed that the operator means, and listing what is followed.
 
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use axep_core::object::{Axoid, AxoidPattern, ObjectKey, format_rfc3339};
 use axep_core::tasks::Tasks;
 use axep_proto::messages::Participant;
-use axep_store::Store;
+use axep_store::{Store, is_bucket_url};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::destination::FollowDestination;
 use super::urls::on_hub;
 use crate::completion::run_to_completion;
 use crate::error::{Error, ErrorKind};
@@ -38,6 +41,13 @@ pub struct Follow {
     pub backlog: Option<bool>,
     /// Follow a URL or a channel's path even if it cannot be read now.
     pub unchecked: bool,
+    /// With `download`: a folder to copy the files into, by its absolute path, or the `s3://` URL of a
+    /// prefix. A new version replaces the last one there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub out: Option<PathBuf>,
+    /// Let those copies replace other files of the same name too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub force: bool,
 }
 
 impl Follow {
@@ -76,6 +86,9 @@ pub struct Following {
     pub polled: Option<String>,
     /// Why the last poll failed.
     pub error: Option<String>,
+    /// The folder into which its downloads are copied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub out: Option<PathBuf>,
 }
 
 /// What a [`Follow`] names.
@@ -133,15 +146,41 @@ pub struct Subscriptions {
 impl Subscriptions {
     /// Follows a channel or an external feed.
     pub async fn follow(&self, follow: Follow) -> Result<Following, Error> {
+        if let Some(out) = follow
+            .out
+            .as_ref()
+            .filter(|out| !follow.download || out.is_relative() && !is_bucket_url(out))
+        {
+            return Err(Error::usage(format!(
+                "give {} as an absolute path, and with --download",
+                out.display()
+            )));
+        }
         let feed = match follow.parse()? {
             FollowTarget::Feed(feed) => self.recognise(feed).await,
             FollowTarget::Name(name) => {
                 Feed::Channel(self.find_channel(name, follow.from.as_deref()).await?)
             }
         };
+        let collection = match feed.object() {
+            Some(key) if !follow.unchecked && self.may_have_parts(&key).await => Some(key),
+            _ => None,
+        };
         let service = self.clone();
         run_to_completion(&self.tasks, async move {
             let follower = &service.follower;
+            let parts = collection.as_ref().map(|key| (Feed::parts_of(key), Some(key.axoid)));
+            if let Some(out) = &follow.out {
+                for (feed, collection) in parts.iter().cloned().chain([(feed.clone(), None)]) {
+                    let destination = FollowDestination {
+                        target: feed.target(),
+                        out: out.clone(),
+                        force: follow.force,
+                        collection,
+                    };
+                    destination.save(&service.store).await?;
+                }
+            }
             let is_new_external =
                 matches!(feed, Feed::External(_)) && follower.id_of(&feed).is_none();
             let start = if follow.backlog.unwrap_or(is_new_external) {
@@ -153,15 +192,38 @@ impl Subscriptions {
                 match follower.poll(&feed).await {
                     Ok(()) | Err(FeedError::Incomplete(_)) => {}
                     Err(error) => {
-                        follower.unfollow(&feed).await?;
+                        service.stop_following(&feed).await?;
                         let why = format!("{error}; nothing new is followed");
                         return Err(Error::new(ErrorKind::Unavailable, why));
                     }
                 }
             }
+            if let Some((parts, _)) = parts
+                && follower.follow(&parts, follow.download, start).await?
+            {
+                // A poll that fails now is repeated.
+                let _ = follower.poll(&parts).await;
+            }
             service.following_of(&feed).await
         })
         .await
+    }
+
+    /// Whether an object has parts, or has no files and so may be waiting for its first.
+    async fn may_have_parts(&self, key: &ObjectKey) -> bool {
+        match self.search.resolve(&key.axoid.to_string(), Some(&key.member)).await {
+            Ok((found, _)) if found.signed.record.content.is_none() => true,
+            Ok((_, None)) => self.search.parts(key).await.is_ok_and(|parts| !parts.is_empty()),
+            _ => false,
+        }
+    }
+
+    async fn stop_following(&self, feed: &Feed) -> Result<(), Error> {
+        for feed in feed.object().map(|key| Feed::parts_of(&key)).iter().chain([feed]) {
+            self.follower.unfollow(feed).await?;
+            FollowDestination::remove(&self.store, &feed.target()).await?;
+        }
+        Ok(())
     }
 
     /// Stops following what [`Node::follow`](crate::Node::follow) was given.
@@ -184,14 +246,23 @@ impl Subscriptions {
         }
         let service = self.clone();
         let following = self.following_of(&feed).await?;
-        run_to_completion(&self.tasks, async move { Ok(service.follower.unfollow(&feed).await?) })
-            .await?;
+        run_to_completion(&self.tasks, async move { service.stop_following(&feed).await }).await?;
         Ok(following)
     }
 
     /// Everything that is followed, oldest first.
     pub async fn following(&self) -> Result<Vec<Following>, Error> {
-        Ok(self.follower.list(None).await?.into_iter().map(|one| self.describe(one)).collect())
+        let all = self.follower.list(None).await?;
+        let of_parts = HashSet::<_>::from_iter(
+            all.iter().filter_map(|one| Some(Feed::parts_of(&one.feed.object()?).target())),
+        );
+        let destinations = self.store.ledger::<FollowDestination>(Default::default()).await?;
+        let describe = |one: SubscriptionStatus| {
+            let target = one.feed.target();
+            let out = destinations.iter().find(|it| it.target == target).map(|it| it.out.clone());
+            (!of_parts.contains(&target)).then(|| Following { out, ..self.describe(one) })
+        };
+        Ok(all.into_iter().filter_map(describe).collect())
     }
 
     /// Polls everything that is followed now, and returns what went wrong.
@@ -208,18 +279,17 @@ impl Subscriptions {
     async fn following_of(&self, feed: &Feed) -> Result<Following, Error> {
         let missing = || not_followed(&feed.target());
         let id = self.follower.id_of(feed).ok_or_else(missing)?;
-        Ok(self.describe(self.follower.list(Some(id)).await?.pop().ok_or_else(missing)?))
+        let out = FollowDestination::of(&self.store, &feed.target()).await?.map(|it| it.out);
+        Ok(Following {
+            out,
+            ..self.describe(self.follower.list(Some(id)).await?.pop().ok_or_else(missing)?)
+        })
     }
 
     async fn followed_object(&self, id: &str, from: Option<&str>) -> Result<Feed, Error> {
         let pattern: AxoidPattern = id.parse().map_err(|_| not_followed(id))?;
         let (lowest, highest) = pattern.bounds();
-        let key = |one: SubscriptionStatus| match one.feed {
-            Feed::Channel(Channel::Log { member, axoid: Some(axoid) }) => {
-                Some(ObjectKey { member, axoid })
-            }
-            _ => None,
-        };
+        let key = |one: SubscriptionStatus| one.feed.object();
         let keys = self.follower.list(None).await?.into_iter().filter_map(key).filter(|key| {
             (lowest..=highest).contains(&key.axoid) && from.is_none_or(|from| from == key.member)
         });
@@ -286,6 +356,7 @@ impl Subscriptions {
             feed: Some(target.clone()),
             reader: None,
             polled: polled.map(format_rfc3339),
+            out: None,
             error,
         };
         let Feed::Channel(channel) = feed else { return external };

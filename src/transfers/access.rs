@@ -114,7 +114,8 @@ impl AccessList {
     /// Notes the verified licence that its holder has presented for a swarm.
     pub fn note_presented(&self, hash: &InfoHash, licence: Licence) {
         if let Some(swarm) = lock(&self.swarms).get_mut(hash)
-            && swarm.access.key == licence.key()
+            && swarm.access.key.member == licence.publisher
+            && swarm.access.licensable_objects().any(|it| it == licence.axoid)
         {
             swarm.presented.insert(licence.member.clone(), licence);
         }
@@ -163,7 +164,13 @@ impl Transfers {
         if access.terms.is_empty() || access.key.member == self.member {
             return Ok(Vec::new());
         }
-        self.store.ledger(LedgerFilter::object(access.key.axoid).with(&access.key.member)).await
+        let mut held = Vec::new();
+        for axoid in access.licensable_objects() {
+            held.extend(
+                self.store.ledger(LedgerFilter::object(axoid).with(&access.key.member)).await?,
+            );
+        }
+        Ok(held)
     }
 
     /// Fails unless this member may download a record's files now.

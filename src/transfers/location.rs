@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use axep_bittorrent::discovery::{serve_file, serve_remote_file};
-use axep_bittorrent::swarm::{Metainfo, RemoteContent};
+use axep_bittorrent::discovery::{serve_arriving_file, serve_file, serve_remote_file};
+use axep_bittorrent::swarm::{Metainfo, RemoteContent, Torrent};
 use axep_core::object::InfoHash;
 use axep_core::tasks::blocking;
 use axep_store::{BucketUrl, ContentState, HeldContent, StoreError};
@@ -20,8 +20,20 @@ use super::held::{is_members_only, unpack};
 
 /// One verified file that can be served over HTTP.
 pub enum HeldFile {
-    Local { path: PathBuf, size: u64 },
-    Remote { content: RemoteContent, index: usize },
+    Local {
+        path: PathBuf,
+        size: u64,
+    },
+    Remote {
+        content: RemoteContent,
+        index: usize,
+    },
+    /// It is being downloaded, and only its verified pieces are served.
+    Arriving {
+        torrent: Torrent,
+        index: usize,
+        size: u64,
+    },
 }
 
 impl HeldFile {
@@ -30,8 +42,18 @@ impl HeldFile {
         match self {
             Self::Local { path, size } => serve_file(&path, size, headers).await,
             Self::Remote { content, index } => serve_remote_file(content, index, headers).await,
+            Self::Arriving { torrent, index, size } => {
+                serve_arriving_file(&torrent, index, size, headers).await
+            }
         }
     }
+}
+
+/// A file's index, given its published or its local path.
+pub(super) fn index_of(metainfo: &Metainfo, path: &str) -> Option<usize> {
+    metainfo.files().iter().position(|file| {
+        file.path == Path::new(path) || file.is_renamed() && file.portable_path() == path
+    })
 }
 
 /// Held content on a local disk. It stays there while this lives.
@@ -150,9 +172,7 @@ impl Transfers {
         let dir = self.folders.resolve(&held.dir);
         let (held, unpacked) = blocking(move || (held.clone(), unpack(&held))).await;
         let (metainfo, stamps) = unpacked?;
-        let index = metainfo.files().iter().position(|file| {
-            file.path == Path::new(&path) || file.is_renamed() && file.portable_path() == path
-        });
+        let index = index_of(&metainfo, &path);
         let Some(index) = index.filter(|_| is_allowed(&metainfo)) else { return Ok(None) };
         self.space.note_use(held.info_hash);
         if let Some(content) = self.remote_content(&held, &metainfo)? {

@@ -19,6 +19,7 @@
 //! | `control`, `view` | what an operator does to transfers, and sees of them |
 
 mod access;
+mod arriving;
 mod availability;
 mod bucket;
 mod control;
@@ -74,7 +75,7 @@ pub use location::HeldFile;
 pub use origin::DownloadOrigin;
 #[cfg(feature = "full")]
 pub use publishing::{
-    Exclusions, FileOptions, Patterns, Snapshot, SnapshotOptions, is_litter, list_package,
+    Exclusions, FileOptions, MainFile, Patterns, Snapshot, SnapshotOptions, is_litter, list_package,
 };
 pub use repair::{Damage, Integrity};
 pub use request::DownloadRequest;

@@ -32,6 +32,12 @@ pub struct Row {
     /// A file or folder to publish with it, by its absolute path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<PathBuf>,
+    /// A picture to be its thumbnail, by its absolute path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thumbnail: Option<PathBuf>,
+    /// A picture, a sound or a film to be its preview, by its absolute path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preview: Option<PathBuf>,
 }
 
 impl Row {

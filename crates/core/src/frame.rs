@@ -64,6 +64,8 @@ functions! {
     HINT = 0xFFFF_010A;
     /// Posts or collects signed messages, which hubs hold for their recipients.
     MAIL = 0xFFFF_010B;
+    /// A part of an object's thumbnail or preview.
+    PREVIEW = 0xFFFF_010C;
     /// Takedowns and revoked licences, which every node keeps.
     BULLETINS = 0xFFFF_0211;
     /// A keep-alive on a link over TCP.

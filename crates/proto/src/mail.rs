@@ -169,6 +169,18 @@ pub struct Offer {
     pub parcel: Option<Parcel>,
     /// Why the sender has ended the delivery, if it has.
     pub cancelled: Option<String>,
+    /// Its place, if it is one of the offers by which a collection is sent. Those share their nonce.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub part: Option<OfferedPart>,
+}
+
+/// An offer's place in the delivery of a collection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OfferedPart {
+    /// From 1. It follows the delivery's ID after a dot.
+    pub number: u8,
+    /// The titles of the collections around it, the outermost first.
+    pub folders: Vec<String>,
 }
 
 /// The files of a delivery, encrypted to its recipient, as a torrent of one file.

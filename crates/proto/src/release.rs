@@ -13,12 +13,14 @@ pub mod feature {
     pub const REPLICAS: &str = "replicas";
     /// A hub serves plain searches and counts, and compares values by meaning.
     pub const PLAIN_SEARCH: &str = "plain-search";
+    /// A node serves thumbnails and previews.
+    pub const PREVIEWS: &str = "previews";
     /// A hub stores a record whose features it lacks, and shows it to nobody.
     pub const OPAQUE_RECORDS: &str = "opaque-records";
 }
 
 /// The features of this release.
-const FEATURES: [&str; 8] = [
+const FEATURES: [&str; 9] = [
     feature::RESTRICTED,
     feature::LICENSED,
     feature::DATES,
@@ -27,6 +29,7 @@ const FEATURES: [&str; 8] = [
     feature::REPLICAS,
     feature::OPAQUE_RECORDS,
     feature::PLAIN_SEARCH,
+    feature::PREVIEWS,
 ];
 
 /// Limits on what a peer may say of itself.

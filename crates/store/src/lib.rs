@@ -26,7 +26,10 @@ pub use bucket::{
     BucketError, BucketListing, BucketObject, BucketUrl, Buckets, ObjectReader, PARALLEL_REQUESTS,
     Upload, is_bucket_url,
 };
-pub use content::{FileError, Folders, StorageAway, create_private, same_bytes, sync_folder};
+pub use content::{
+    FileError, Folders, OWN_PREVIEWS, PreviewFiles, StorageAway, create_private, same_bytes,
+    sync_folder,
+};
 pub use database::Store;
 pub use database::audit::{
     AuditAction, AuditEntry, AuditEvent, AuditFilter, acting_as, acting_operator,

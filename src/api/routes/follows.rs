@@ -48,6 +48,9 @@ async fn list_follows(node: Reader, page: Paging) -> List<Following> {
 }
 
 async fn follow(node: Publisher, Json(request): Json<Follow>) -> Reply<Following> {
+    if let Some(out) = &request.out {
+        node.check_path(out).await?;
+    }
     Ok(Json(redacted_for(&node, node.follow(request).await?)))
 }
 

@@ -8,16 +8,20 @@ use super::{List, Reply};
 use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
+use crate::api::preview_urls::add_urls;
 use crate::api::route_table::routes;
 use crate::api::secret_urls::{file_url, previewable};
-use crate::downloads::{Diff, ListedFile, NewManifest, WrittenManifest};
+use crate::downloads::{Diff, ListedFile, NewManifest, SavedPreviews, WrittenManifest};
 use crate::library::Details;
+use crate::search::Hit;
 use crate::transfers::Pin;
 
 routes! { "objects" under "/api/v1":
     GET "/objects/{id}" show "An object with its versions, by its AXOID or a prefix of it";
     GET "/objects/{id}/files" list_files "The files of one of its versions";
     GET "/objects/{id}/diff" diff_versions "What has changed between two of its versions";
+    GET "/objects/{id}/parts" list_parts "The parts of a collection, in their order";
+    POST "/previews" save_previews "Save an object's thumbnail and preview in a folder";
     POST "/manifests" write_manifest "The checksums of held files, for sha256sum, ASC MHL or BagIt";
     GET "/pins" list_pins "The objects that are spared from eviction";
     POST "/pins" pin "Spare an object from eviction";
@@ -68,8 +72,8 @@ struct FileList {
 struct File {
     #[serde(flatten)]
     listed: ListedFile,
-    /// If this node holds the file: a URL on this port that needs no token and is valid for 12
-    /// hours.
+    /// If this node holds the file or is downloading it: a URL on this port that needs no token and is
+    /// valid for 12 hours.
     url: Option<String>,
     /// Its media type, if a browser can show it and nothing in it can run.
     preview: Option<&'static str>,
@@ -80,7 +84,38 @@ async fn show(
     Path(id): Path<String>,
     Query(query): Query<PublisherQuery>,
 ) -> Reply<Details> {
-    node.show(&id, query.from.as_deref()).await.map(Json)
+    let mut details = node.show(&id, query.from.as_deref()).await?;
+    add_urls(&node, &mut details.hit);
+    Ok(Json(details))
+}
+
+async fn list_parts(
+    node: Reader,
+    Path(id): Path<String>,
+    Query(query): Query<PublisherQuery>,
+) -> Reply<Vec<Hit>> {
+    let mut parts = node.parts(&id, query.from.as_deref()).await?;
+    parts.iter_mut().for_each(|hit| add_urls(&node, hit));
+    Ok(Json(parts))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct PreviewsToSave {
+    /// An AXOID or a prefix of one.
+    id: String,
+    /// The publisher, if several claim the AXOID.
+    from: Option<String>,
+    /// The folder, by its absolute path.
+    out: std::path::PathBuf,
+}
+
+async fn save_previews(
+    node: Publisher,
+    Json(PreviewsToSave { id, from, out }): Json<PreviewsToSave>,
+) -> Reply<SavedPreviews> {
+    node.check_path(&out).await?;
+    node.preview(&id, from.as_deref(), &out).await.map(Json)
 }
 
 async fn list_files(

@@ -58,12 +58,18 @@ pub(super) fn check_stays(
 }
 
 pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -> Reply<Published> {
-    let Some(path) = draft.path.clone() else { return node.publish(draft).await.map(Json) };
-    node.check_path(&path).await?;
-    check_stays(&node, &path, draft.in_place)?;
-    node.api.uploads.check_finished(&path).await?;
+    let paths = Vec::from_iter(
+        [&draft.path, &draft.thumbnail, &draft.preview].into_iter().flatten().cloned(),
+    );
+    draft.path.iter().try_for_each(|path| check_stays(&node, path, draft.in_place))?;
+    for path in &paths {
+        node.check_path(path).await?;
+        node.api.uploads.check_finished(path).await?;
+    }
     let published = node.publish(draft).await?;
-    node.api.uploads.release(&path).await;
+    for path in &paths {
+        node.api.uploads.release(path).await;
+    }
     Ok(Json(published))
 }
 
@@ -96,9 +102,9 @@ async fn abandon_upload(node: Publisher, Path(id): Path<String>) -> Reply<Upload
 
 async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
     for row in &batch.rows {
-        if let Some(path) = &row.path {
+        row.path.iter().try_for_each(|path| check_stays(&node, path, batch.in_place))?;
+        for path in [&row.path, &row.thumbnail, &row.preview].into_iter().flatten() {
             node.check_path(path).await?;
-            check_stays(&node, path, batch.in_place)?;
             node.api.uploads.check_finished(path).await?;
         }
     }

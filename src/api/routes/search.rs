@@ -11,6 +11,7 @@ use super::{List, Reply};
 use crate::api::auth::Reader;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
+use crate::api::preview_urls::add_urls;
 use crate::api::route_table::routes;
 use crate::error::Error;
 use crate::search::{Facets, Results, SavedQuery, Search};
@@ -44,7 +45,9 @@ struct Conversion {
 }
 
 async fn search(node: Reader, Json(search): Json<Search>) -> Reply<Results> {
-    node.search(search).await.map(Json)
+    let mut results = node.search(search).await?;
+    results.hits.iter_mut().for_each(|hit| add_urls(&node, hit));
+    Ok(Json(results))
 }
 
 async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {

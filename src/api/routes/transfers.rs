@@ -12,13 +12,14 @@ use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::route_table::routes;
-use crate::downloads::Get;
+use crate::downloads::{Downloads, Get, GetMany};
 use crate::public_tracker::Swarm;
 use crate::transfers::{Adjustment, Transfer};
 
 routes! { "transfers" under "/api/v1":
     GET "/transfers" list_transfers "The downloads of this run, then all else that is seeded";
     POST "/transfers" download "Start a download";
+    POST "/downloads" download_many "Start the downloads of several objects, of a collection or of a query's hits";
     GET "/transfers/{id}" transfer "A transfer with its pieces, its peers and its log";
     POST "/transfers/{id}" adjust "Pause, resume or limit a transfer";
     DELETE "/transfers/{id}" cancel "Stop a download, or the seeding of one";
@@ -59,6 +60,14 @@ pub(in crate::api) async fn download(node: Publisher, Json(get): Json<Get>) -> R
         node.check_path(out).await?;
     }
     node.get(get).await.map(Json)
+}
+
+async fn download_many(node: Publisher, Json(get): Json<GetMany>) -> Reply<Downloads> {
+    let torrents = get.ids.iter().filter(|id| is_torrent_path(id)).map(std::path::Path::new);
+    for path in Vec::from_iter(torrents.chain(get.each.out.as_deref())) {
+        node.check_path(path).await?;
+    }
+    node.get_many(get).await.map(Json)
 }
 
 async fn transfer(

@@ -70,6 +70,8 @@ pub struct Import {
     #[command(flatten)]
     file_flags: crate::cli::file_flags::FileFlags,
     #[command(flatten)]
+    media: crate::cli::media_flags::MediaFlags,
+    #[command(flatten)]
     terms: crate::cli::terms::TermsArgs,
     #[command(flatten)]
     pub selection: HarvestSelection,
@@ -142,6 +144,7 @@ impl Import {
             terms: self.terms.change(),
             in_place: self.file_flags.in_place,
             files: self.file_flags.options(),
+            media: self.media.options(),
             strict: self.strict,
             ..Batch::default()
         }

@@ -10,7 +10,6 @@ use axep_core::object::{Digest, Digester};
 use axep_store::{FileError, create_private};
 use tokio_util::sync::CancellationToken;
 
-use super::CONTENT_FOLDERS;
 use crate::error::Error;
 use crate::home::files::{DATABASE, LOCK, STAMP_FILE};
 use crate::transfers::{HardLinks, create_entries};
@@ -43,12 +42,12 @@ pub fn copy_top(
     Ok(files)
 }
 
-/// Copies the snapshots and the inbox, and returns the problems. Only a full disk fails the whole
+/// Copies the folders with these names, and returns the problems. Only a full disk fails the whole
 /// copy.
-pub fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
+pub fn copy_folders(names: &[&str], from: &Path, to: &Path) -> Result<Vec<String>, Error> {
     let mut problems = Vec::new();
     let mut links = HardLinks::default();
-    for name in CONTENT_FOLDERS.into_iter().filter(|name| from.join(name).is_dir()) {
+    for name in names.iter().filter(|name| from.join(name).is_dir()) {
         let source = from.join(name);
         let target = to.join(name);
         let stop = CancellationToken::new();

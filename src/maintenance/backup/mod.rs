@@ -15,10 +15,10 @@ use axep_certs::{Identity, Member};
 use axep_core::object::{Digest, format_rfc3339, unix_time};
 use axep_core::tasks::blocking;
 use axep_store::{
-    DatabaseLocation, DatabaseOwner, FileError, Folders, HeldContent, ReadOnlyDatabase, StoreError,
-    create_private,
+    DatabaseLocation, DatabaseOwner, FileError, Folders, HeldContent, OWN_PREVIEWS,
+    ReadOnlyDatabase, StoreError, create_private,
 };
-use copy::{copy_and_hash, copy_content, copy_top};
+use copy::{copy_and_hash, copy_folders, copy_top};
 use destination::BackupDestination;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -146,8 +146,10 @@ impl Home {
             if has_run {
                 files.insert(DATABASE.to_owned(), copy_and_hash(&copy, io::sink())?);
             }
-            let failures =
-                if with_content { copy_content(&storage, &location)? } else { Vec::new() };
+            let mut failures = copy_folders(&[OWN_PREVIEWS], &from, &location)?;
+            if with_content {
+                failures.extend(copy_folders(&CONTENT_FOLDERS, &storage, &location)?);
+            }
             Ok::<_, Error>((files, failures))
         })
         .await?;

@@ -5,12 +5,14 @@ use std::path::Path;
 
 use axep_certs::{Identity, Role};
 use axep_core::tasks::blocking;
-use axep_store::{ContentState, FileError, Folders, HeldContent, Store, StoreError, is_bucket_url};
+use axep_store::{
+    ContentState, FileError, Folders, HeldContent, OWN_PREVIEWS, Store, StoreError, is_bucket_url,
+};
 use serde::Deserialize;
 
-use super::copy::{copy_and_hash, copy_content, copy_private};
+use super::copy::{copy_and_hash, copy_folders, copy_private};
 use super::destination::BackupDestination;
-use super::{Backup, BackupManifest, FORMAT};
+use super::{Backup, BackupManifest, CONTENT_FOLDERS, FORMAT};
 use crate::error::Error;
 use crate::home::config::Config;
 use crate::home::files::{BACKUP_MANIFEST, CERTIFICATE, CONFIG, DATABASE, write_file};
@@ -52,7 +54,8 @@ impl Home {
             }
             keep_database_in_home(&dir)?;
             keep_content_in_home(&dir, &manifest)?;
-            copy_content(&source, &dir).map(|problems| (manifest, problems))
+            let names = [&CONTENT_FOLDERS[..], &[OWN_PREVIEWS]].concat();
+            copy_folders(&names, &source, &dir).map(|problems| (manifest, problems))
         })
         .await?;
 

@@ -63,6 +63,7 @@ impl Hub {
             Function::AX_QUERY => reply(self.gather_search(incoming).await),
             Function::HISTORY => reply(self.gather_history(incoming).await),
             Function::MAIL => reply(self.gather_mail(incoming).await),
+            Function::PREVIEW => reply(self.gather_preview(incoming).await),
             Function::PEERS => reply(self.gather_peers(incoming).await),
             _ if WhoRequest::wants_detail(&incoming.body) => {
                 reply(self.gather_details(incoming).await)

@@ -14,6 +14,7 @@ mod log_writer;
 mod mail;
 mod maintenance;
 mod membership;
+mod previews;
 mod responder;
 mod restricted_hints;
 mod retractions;
@@ -48,6 +49,7 @@ use tokio::sync::{mpsc, watch};
 use super::hints::Hints;
 use super::links::Links;
 use super::notices::Notices;
+use super::previews::PreviewSource;
 use super::topology::Topology;
 use super::{Overlay, OverlayError, OverlaySettings};
 
@@ -68,6 +70,7 @@ pub struct HubParts {
     pub traffic: watch::Receiver<Traffic>,
     pub hints: Arc<Hints>,
     pub notices: Arc<Notices>,
+    pub previews: Arc<PreviewSource>,
     pub tasks: Tasks,
 }
 

@@ -48,6 +48,8 @@ pub const INTERNAL_REQUESTER: &str = "";
 /// The requests that wait for their turn. The router limits their number.
 struct Queues {
     searches: FairQueue<Name>,
+    /// They may wait for a leaf that is slow.
+    previews: FairQueue<Name>,
     /// All other requests. A member's downloads therefore do not wait for its searches.
     lookups: FairQueue<Name>,
 }
@@ -60,6 +62,7 @@ impl Hub {
         let queues = Arc::new(Queues {
             // The extra slot keeps the processors busy while a search reads its page of records.
             searches: FairQueue::new(cores() + 1, MAX_CONCURRENT_REQUESTS.max(cores() * 2)),
+            previews: FairQueue::new(MAX_LOOKUPS_PER_MEMBER, MAX_CONCURRENT_REQUESTS),
             lookups: FairQueue::new(MAX_LOOKUPS_PER_MEMBER, MAX_CONCURRENT_REQUESTS),
         });
         while let Some(QueuedRequest { handle, body }) = requests.recv().await {
@@ -73,7 +76,12 @@ impl Hub {
                         hub.search_in_turn(&queues.searches, &handle.requester, &body).await
                     }
                     function => {
-                        let _permit = queues.lookups.acquire(handle.requester.clone()).await;
+                        let queue = if function == Function::PREVIEW {
+                            &queues.previews
+                        } else {
+                            &queues.lookups
+                        };
+                        let _permit = queue.acquire(handle.requester.clone()).await;
                         hub.respond(function, &handle.requester, &body).await
                     }
                 };
@@ -98,6 +106,9 @@ impl Hub {
             Function::CATCH_UP => cbor::encode(&self.serve_catch_up(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
             Function::MAIL => cbor::encode(&self.serve_mail(requester, read_request(body)?).await?),
+            Function::PREVIEW => {
+                cbor::encode(&self.serve_preview(requester, read_request(body)?).await?)
+            }
             Function::PEERS => member_list(self.swarm(requester, read_request(body)?)),
             Function::RECERTIFY => cbor::encode(&self.answer_recertify(body).await?),
             Function::WHO if WhoRequest::wants_detail(body) => member_list(self.member_details()),

@@ -156,6 +156,11 @@ impl Hub {
                 self.charge(&from.name, if function == Function::WHO { WHO_COST } else { 1 })?;
                 self.gather(function, &from.name, body).await
             }
+            Function::PREVIEW => {
+                // They have a rate of their own, or a page of pictures would hold up the next search.
+                self.charge(&format!("previews of {}", from.name), 1)?;
+                self.gather(function, &from.name, body).await
+            }
             other => forbidden(format!("function {other:?} is not for a {role}")),
         }
     }

@@ -39,6 +39,7 @@ impl TestNode {
             address: ports.address.to_string(),
             moving_to: None,
             address_book: dir.path().join("address-book"),
+            previews: (dir.path().to_owned(), 0),
             public: None,
             webcaches: Vec::new(),
             pinned_hubs: Vec::new(),

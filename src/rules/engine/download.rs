@@ -9,7 +9,7 @@ use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::downloads::Get;
 use crate::error::{Error, ErrorKind};
-use crate::rules::{Rule, RuleRun, RuleStep, StepOutcome};
+use crate::rules::{Download, Rule, RuleRun, RuleStep, StepOutcome};
 use crate::search::{Hit, Source};
 use crate::transfers::TransferState;
 
@@ -65,7 +65,7 @@ impl RuleEngine {
     pub(super) async fn run_download(
         &self,
         rule: &Rule,
-        follow: bool,
+        action: &Download,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
         let mut downloads = self.download_states().await?;
@@ -80,7 +80,7 @@ impl RuleEngine {
             for hit in missing {
                 match downloads.failed.remove(&version_of(&hit)) {
                     Some(why) => again.push((hit, why)),
-                    None => run.add(self.download(&hit, follow, rule, run, &mut downloads).await),
+                    None => run.add(self.download(&hit, action, rule, run, &mut downloads).await),
                 }
             }
         }
@@ -89,7 +89,7 @@ impl RuleEngine {
             run.add(
                 step_for(StepOutcome::Failed, &hit).because(format!("its last download: {why}")),
             );
-            run.add(self.download(&hit, follow, rule, run, &mut downloads).await);
+            run.add(self.download(&hit, action, rule, run, &mut downloads).await);
         }
         Ok(())
     }
@@ -98,7 +98,7 @@ impl RuleEngine {
     pub(super) async fn download(
         &self,
         hit: &Hit,
-        follow: bool,
+        action: &Download,
         rule: &Rule,
         run: &RuleRun,
         downloads: &mut DownloadStates,
@@ -107,10 +107,20 @@ impl RuleEngine {
         if run.done >= rule.limit {
             return step.deferred();
         }
-        let get =
-            Get { from: Some(hit.publisher.clone()), no_follow: !follow, ..Get::new(hit.axoid) };
+        let start = async {
+            let mut get = Get {
+                from: Some(hit.publisher.clone()),
+                no_follow: !action.follow,
+                ..Get::new(hit.axoid)
+            };
+            if let Some((folder, name)) = action.folder.as_ref().zip(hit.filename.as_ref()) {
+                let (out, is_own) = self.downloads.place(folder, &hit.key(), name).await?;
+                (get.out, get.force) = (Some(out), is_own || action.force);
+            }
+            self.downloads.get(get).await
+        };
         if !run.dry_run
-            && let Err(error) = self.downloads.get(get).await
+            && let Err(error) = start.await
         {
             let has_terms = hit.licensed || hit.not_before.is_some() || hit.expires.is_some();
             if has_terms && error.kind() == ErrorKind::Forbidden {

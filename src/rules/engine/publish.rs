@@ -187,6 +187,7 @@ impl RuleEngine {
             open: audience.open && path.is_some(),
             to: audience.to.clone(),
             terms: terms.clone(),
+            media: action.media,
             in_place: action.in_place && path.is_some(),
             path,
             metadata: description.metadata.clone(),

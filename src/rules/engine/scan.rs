@@ -157,10 +157,13 @@ impl PublishCandidate {
         let terms = description.audience.terms_within(&action.terms)?;
         let encoded_terms =
             if terms.is_empty() { Default::default() } else { cbor::encode(&terms) };
+        let previews = action.media.previews.map(|is_on| cbor::encode(&is_on)).unwrap_or_default();
         let mark = PublishMark {
             subject: subject.to_owned(),
             content,
-            metadata: Digest::of(&[cbor::encode(&description), readers, encoded_terms].concat()),
+            metadata: Digest::of(
+                &[cbor::encode(&description), readers, encoded_terms, previews].concat(),
+            ),
             fields: description.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
             granted: !description.grants.is_empty(),
             withdrawn: false,

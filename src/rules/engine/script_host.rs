@@ -305,7 +305,8 @@ impl ScriptHost<'_> {
         if self.engine.missing(vec![hit.clone()], downloads).await?.is_empty() {
             return Ok(step_for(StepOutcome::Unchanged, &hit));
         }
-        Ok(self.engine.download(&hit, self.script.follow, self.rule, self.run, downloads).await)
+        let action = crate::rules::Download { follow: self.script.follow, ..Default::default() };
+        Ok(self.engine.download(&hit, &action, self.rule, self.run, downloads).await)
     }
 
     async fn load(&self, object: ObjectRef) -> Result<RuleStep, Error> {

@@ -187,7 +187,7 @@ impl RuleEngine {
     pub(super) async fn perform(&self, rule: &Rule, run: &mut RuleRun) -> Result<(), Error> {
         match &rule.action {
             Action::Publish(terms) => self.run_publish(rule, terms, run).await?,
-            Action::Download { follow } => self.run_download(rule, *follow, run).await?,
+            Action::Download(action) => self.run_download(rule, action, run).await?,
             Action::Load => self.run_load(rule, run).await?,
             Action::Delete => self.run_delete(rule, run).await?,
             Action::Script(script) => self.run_script(rule, script, None, run).await?,

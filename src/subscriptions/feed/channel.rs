@@ -106,6 +106,17 @@ impl Channel {
 }
 
 impl Feed {
+    /// The channel of a collection's parts. It is followed together with the collection's own.
+    pub fn parts_of(collection: &ObjectKey) -> Self {
+        Self::Channel(Channel::Query(crate::search::parts_query(collection)))
+    }
+
+    /// The object, if this is the channel of one.
+    pub fn object(&self) -> Option<ObjectKey> {
+        let Self::Channel(Channel::Log { member, axoid: Some(axoid) }) = self else { return None };
+        Some(ObjectKey { member: member.clone(), axoid: *axoid })
+    }
+
     /// The text by which it is stored: a channel's path, or a URL.
     pub fn target(&self) -> String {
         match self {

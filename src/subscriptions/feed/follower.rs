@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_core::cbor;
-use axep_core::object::{Record, unix_time};
+use axep_core::object::{ObjectKey, Record, unix_time};
 use axep_core::tasks::{Tasks, lock};
 use axep_net::http::{AddressFilter, Egress};
 use axep_store::{Followed, Store, StoreError};
@@ -168,6 +168,11 @@ impl Follower {
             self.subscribe(followed.id, feed);
         }
         Ok(())
+    }
+
+    /// Follows the parts of a collection from now on.
+    pub async fn follow_parts(self: &Arc<Self>, collection: &ObjectKey) -> Result<(), StoreError> {
+        self.follow(&Feed::parts_of(collection), false, FeedStart::Now).await.map(drop)
     }
 
     pub async fn unfollow(self: &Arc<Self>, feed: &Feed) -> Result<(), StoreError> {

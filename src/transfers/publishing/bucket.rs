@@ -68,6 +68,18 @@ impl BucketPackage {
         ObjectFiles(self.buckets.reader(objects.collect()))
     }
 
+    fn index_of(&self, path: &Path) -> io::Result<usize> {
+        Ok(*self.indexes.get(path).ok_or(io::ErrorKind::NotFound)?)
+    }
+
+    pub fn size_of(&self, path: &Path) -> io::Result<u64> {
+        Ok(self.listing.objects[self.index_of(path)?].size)
+    }
+
+    pub fn read_at(&self, path: &Path, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.reader.read(self.index_of(path)?, offset, buffer)
+    }
+
     /// Fails if an object has been added, replaced or deleted since the listing.
     pub async fn ensure_unchanged(&self) -> Result<(), BucketError> {
         let before = &self.listing.objects;
@@ -86,6 +98,6 @@ fn relative(url: &BucketUrl, dir: &BucketUrl) -> PathBuf {
 
 impl PackageDir for BucketPackage {
     fn open(&self, path: &Path) -> io::Result<Box<dyn Read + '_>> {
-        Ok(Box::new(self.reader.open(*self.indexes.get(path).ok_or(io::ErrorKind::NotFound)?)))
+        Ok(Box::new(self.reader.open(self.index_of(path)?)))
     }
 }

@@ -4,6 +4,7 @@
 
 mod bucket;
 mod exclusions;
+mod main_file;
 mod names;
 mod parcel;
 mod snapshot;
@@ -14,6 +15,7 @@ use axep_core::tasks::{blocking, lock};
 use axep_store::{ContentState, Folders, HeldContent, StoreError};
 pub use bucket::list_package;
 pub use exclusions::{Exclusions, FileOptions, Patterns, is_litter};
+pub use main_file::MainFile;
 pub use snapshot::{Snapshot, SnapshotOptions};
 
 use super::Transfers;

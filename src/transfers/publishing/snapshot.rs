@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Exclusions;
 use super::bucket::BucketPackage;
+use super::main_file::{MainFile, Place};
 use super::names::check_names;
 use super::unchanged::copy_changed;
 use crate::checksums::{Checksums, PackageDir};
@@ -44,8 +45,8 @@ pub struct SnapshotOptions {
 pub struct Snapshot {
     /// Its description for the record.
     pub content: Content,
-    /// The path of its largest file, which best indicates the media type.
-    pub largest: PathBuf,
+    /// What it is described by.
+    pub main: MainFile,
     /// What was left out, and what receivers may not be able to store.
     pub remarks: Vec<String>,
     location: ContentLocation,
@@ -72,11 +73,6 @@ fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<ExternalSwarm
     }
 }
 
-fn largest(metainfo: &Metainfo) -> PathBuf {
-    let file = metainfo.files().iter().max_by_key(|file| file.size);
-    file.map(|file| file.path.clone()).unwrap_or_default()
-}
-
 /// Finds the content among `downloaded` that `path` is a copy of. That content keeps its swarm.
 fn match_downloaded(
     folders: &Folders,
@@ -101,7 +97,7 @@ fn match_downloaded(
             });
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
-                largest: largest(&metainfo),
+                main: MainFile::of(&metainfo, Place::Folder(dir)),
                 remarks: Vec::new(),
                 location: ContentLocation::Held(held),
             }));
@@ -214,12 +210,16 @@ fn create_snapshot(
             .collect(),
     });
     let content = describe(&metainfo, manifest.digest(), outside);
-    let largest = largest(&metainfo);
+    let place = match source {
+        Source::Bucket(package) => Place::Bucket(package.clone()),
+        Source::Local(_) => Place::Folder(dir.clone()),
+    };
+    let main = MainFile::of(&metainfo, place);
     let location = match staged {
         Some(staged) => ContentLocation::Staged(staged, metainfo, stamps),
         None => ContentLocation::Original(dir, metainfo, stamps),
     };
-    Ok(Snapshot { content, largest, remarks, location })
+    Ok(Snapshot { content, main, remarks, location })
 }
 
 impl Transfers {

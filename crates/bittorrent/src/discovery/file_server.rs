@@ -17,7 +17,7 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt as _, AsyncSeekExt as _, Take};
 use tokio_util::io::ReaderStream;
 
-use crate::swarm::{RemoteContent, StorageError};
+use crate::swarm::{FileReader, RemoteContent, StorageError, Torrent};
 
 /// The bytes read at a time, and so the memory that a slow client holds.
 const CHUNK: usize = 128 << 10;
@@ -60,6 +60,27 @@ pub async fn serve_remote_file(
         let Some((first, rest)) = next(range).await.ok()? else { return Some(Body::empty()) };
         Some(Body::from_stream(stream::iter([Ok(first)]).chain(stream::try_unfold(rest, next))))
     };
+    serve(size, headers, body).await
+}
+
+/// The same for a file of a download, whose pieces are then fetched first. Each is sent once it has been
+/// verified, and the response is cut off if the download stops.
+pub async fn serve_arriving_file(
+    torrent: &Torrent,
+    file: usize,
+    size: u64,
+    headers: &HeaderMap,
+) -> Response {
+    let next = async |mut reader: FileReader| {
+        Ok::<_, io::Error>(reader.read().await?.map(|bytes| (bytes, reader)))
+    };
+    let body =
+        async |range| {
+            let reader = torrent.read_file(file, range);
+            Some(reader.map_or_else(Body::empty, |reader| {
+                Body::from_stream(stream::try_unfold(reader, next))
+            }))
+        };
     serve(size, headers, body).await
 }
 

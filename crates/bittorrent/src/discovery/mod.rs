@@ -16,7 +16,7 @@ mod web_seed;
 
 use axep_net::http::{ClientError, Provenance};
 pub use dht::DhtOptions;
-pub use file_server::{serve_file, serve_remote_file};
+pub use file_server::{serve_arriving_file, serve_file, serve_remote_file};
 pub use resolve::{
     LinkTarget, ResolveError, TorrentLink, identify, is_link, is_torrent_path, read_torrent,
     resolve,

@@ -87,6 +87,7 @@ pub fn extensions() -> Vec<Vec<u8>> {
         pex_id: Some(2),
         port: Some(7),
         client: Some("x 1.0".into()),
+        no_super_seeding: true,
     };
     vec![
         handshake.encode(),

@@ -24,6 +24,7 @@ mod context;
 mod create;
 mod download;
 mod engine;
+mod file_reader;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzzing;
 mod metainfo;
@@ -49,6 +50,7 @@ pub use create::{
 };
 pub use download::DownloadParams;
 pub use engine::Engine;
+pub use file_reader::FileReader;
 pub use metainfo::attributes::{Attributes, FileAttributes, Symlink, portable};
 pub use metainfo::magnet::{Magnet, MagnetError};
 pub use metainfo::names::{NameRules, fold_name, is_reserved_on_windows};

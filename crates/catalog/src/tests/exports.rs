@@ -102,7 +102,7 @@ proptest! {
     #[test]
     fn an_export_reads_back_as_the_same_records_and_no_cell_is_a_formula(listings in listings()) {
         let row = |ExportRecord { axoid, metadata, grants, to, open, .. }| {
-            json!(Row { axoid: Some(axoid), metadata, grants: Some(grants), to, open: Some(open), licensed: None, path: None })
+            json!(Row { axoid: Some(axoid), metadata, grants: Some(grants), to, open: Some(open), ..Row::default() })
         };
         let rows = Vec::from_iter(listings.iter().cloned().map(row));
         let [sheet, lines] = [ExportFormat::Csv, ExportFormat::Jsonl].map(|f| export(f, &listings));

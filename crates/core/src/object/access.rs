@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{AllowedReaders, ObjectKey, Record, Terms, format_rfc3339};
+use super::{AllowedReaders, Axoid, MAX_COLLECTIONS, ObjectKey, Record, Terms, format_rfc3339};
 use crate::document::Licence;
 
 /// What the signed documents that a node knows say about the files of one version.
@@ -96,8 +96,7 @@ impl Access {
         }
         let counts = |licence: &&Licence| {
             member == Some(&licence.member)
-                && licence.key() == self.key
-                && licence.covers(self.version)
+                && self.is_covered_by(licence)
                 && !licence.has_ended(now)
         };
         let is_early = licences.into_iter().filter(counts).map(|licence| licence.early).max();
@@ -108,6 +107,21 @@ impl Access {
             Some(date) if now < date && is_early != Some(true) => Err(Denial::Embargoed(date)),
             _ => Ok(()),
         }
+    }
+
+    /// Whether a licence is for this version, or for all versions of a collection around it.
+    pub fn is_covered_by(&self, licence: &Licence) -> bool {
+        let is_for_collection =
+            licence.last_version.is_none() && self.terms.collections.contains(&licence.axoid);
+        let is_for_version = licence.axoid == self.key.axoid && licence.covers(self.version);
+        licence.publisher == self.key.member && (is_for_version || is_for_collection)
+    }
+
+    /// The objects whose licences can cover it.
+    pub fn licensable_objects(&self) -> impl Iterator<Item = Axoid> {
+        [self.key.axoid]
+            .into_iter()
+            .chain(self.terms.collections.iter().copied().take(MAX_COLLECTIONS))
     }
 
     /// Whether this is the publisher or one of its distributors.

@@ -7,6 +7,8 @@ mod digest;
 mod grant;
 mod manifest;
 mod metadata;
+mod parts;
+mod previews;
 mod readers;
 mod record;
 mod signed;
@@ -23,6 +25,8 @@ pub use metadata::{
     AX_INFO, DUBLIN_CORE, MAX_NAME_BYTES, Metadata, MetadataError, NODE_FIELDS, field_name,
     is_list_field, is_standard_field, standard_fields,
 };
+pub use parts::{IN_COLLECTION, MAX_COLLECTIONS, PART_NUMBER, PART_OF};
+pub use previews::{PreviewFailure, PreviewFile, PreviewKind, Previews};
 pub use readers::{AllowedReaders, MAX_READERS, feature};
 pub use record::{Content, ExternalSwarm, ObjectKey, Record, format_rfc3339, unix_time};
 pub use signed::{

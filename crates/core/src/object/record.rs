@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use chrono::{DateTime, SecondsFormat};
 use serde::{Deserialize, Serialize};
 
-use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS, Terms};
+use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS, Previews, Terms};
 
 /// The current time in seconds since 1970.
 pub fn unix_time() -> i64 {
@@ -98,6 +98,12 @@ pub struct Record {
     /// The catalogue that it was imported with, and that may therefore withdraw it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub catalogue: Option<String>,
+    /// The fields that were read from the content. New content replaces them, and no others.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub derived: BTreeSet<String>,
+    /// Its thumbnail and its preview.
+    #[serde(default, skip_serializing_if = "Previews::is_empty")]
+    pub previews: Previews,
 }
 
 impl Record {
@@ -117,16 +123,19 @@ impl Record {
             grants: Vec::new(),
             content: None,
             catalogue: None,
+            derived: BTreeSet::new(),
+            previews: Previews::default(),
         }
     }
 
     /// Creates the withdrawal of this version, restricted to the same members. It keeps the terms
-    /// too, for a version that may follow it.
+    /// too, and whether previews are off, for a version that may follow it.
     pub fn withdrawal(&self, published: i64) -> Self {
         let blank = Self::new(&self.member, self.axoid, published);
         let terms = self.terms.clone();
         let mut withdrawal = Self { version: self.version, withdrawn: true, terms, ..blank };
         withdrawal.restrict(self.to.clone());
+        withdrawal.previews.off = self.previews.off;
         withdrawal
     }
 

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::Axoid;
+
 /// By default, whoever can see a record may have its files at any time.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -23,6 +25,9 @@ pub struct Terms {
     /// Whether licensees seed to each other, and so learn of each other.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub shared: bool,
+    /// The publisher's collections whose licences cover it too.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub collections: BTreeSet<Axoid>,
 }
 
 impl Terms {
@@ -39,6 +44,7 @@ impl Terms {
             expires: self.expires.into_iter().chain(other.expires).min(),
             distributors: &self.distributors & &other.distributors,
             shared: self.shared && other.shared,
+            collections: &self.collections & &other.collections,
         }
     }
 }

@@ -49,6 +49,7 @@ pub fn payloads() -> Vec<Vec<u8>> {
         fetching: Vec::new(),
     };
     let offer = Offer {
+        part: None,
         nonce: 1,
         record: one(()),
         note: "note".into(),
@@ -122,6 +123,8 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<SearchRequest>,
         is::<SearchResponse>,
         is::<HistoryRequest>,
+        is::<super::PreviewRequest>,
+        is::<super::PreviewResponse>,
         is::<HistoryResponse>,
         is::<PeersRequest>,
         is::<MemberList<Participant>>,

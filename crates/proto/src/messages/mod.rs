@@ -9,6 +9,7 @@ mod link;
 mod mail;
 mod membership;
 mod nat;
+mod preview;
 mod query;
 mod reply;
 mod search;
@@ -22,6 +23,7 @@ pub use link::{Hello, Notice, Participant, is_valid_member};
 pub use mail::{MAIL_PAGE_BYTES, MAX_MAIL_BATCH, MailRequest, MailResponse, MailboxOffer};
 pub use membership::{RecertifyRequest, RecertifyResponse, RevocationNotice};
 pub use nat::{CallAnswer, CallBackRequest, CallRequest, ProbeRequest, RelayRequest};
+pub use preview::{PREVIEW_CHUNK_BYTES, PreviewChunk, PreviewRequest, PreviewResponse};
 pub use query::{
     Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, LogCopy, LogExtent, MemberList,
     PeersRequest,

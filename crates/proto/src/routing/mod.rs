@@ -55,7 +55,8 @@ use crate::summary::{BloomFilter, Probe};
 use crate::token_bucket::TokenBucket;
 
 /// The functions whose requests travel between hubs along routes.
-const ROUTED: [Function; 8] = [
+const ROUTED: [Function; 9] = [
+    Function::PREVIEW,
     Function::MAIL,
     Function::WHO,
     Function::AX_QUERY,

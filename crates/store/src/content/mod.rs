@@ -2,6 +2,8 @@
 
 mod files;
 mod folders;
+mod previews;
 
 pub use files::{FileError, create_private, same_bytes, sync_folder};
 pub use folders::{Folders, StorageAway};
+pub use previews::{OWN_PREVIEWS, PreviewFiles};

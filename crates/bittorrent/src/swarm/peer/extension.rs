@@ -31,6 +31,8 @@ pub struct ExtensionHandshake {
     pub port: Option<u16>,
     /// The sender's client name and version.
     pub client: Option<String>,
+    /// Whether the sender asks a super-seed to show it all pieces. Only axep knows this key.
+    pub no_super_seeding: bool,
 }
 
 impl ExtensionHandshake {
@@ -44,9 +46,12 @@ impl ExtensionHandshake {
         }
         let port = self.port.map(usize::from);
         out.push(b'e');
-        for (key, value) in
-            [("metadata_size", self.metadata_size), ("p", port), ("reqq", self.request_queue)]
-        {
+        for (key, value) in [
+            ("metadata_size", self.metadata_size),
+            ("no_super_seeding", self.no_super_seeding.then_some(1)),
+            ("p", port),
+            ("reqq", self.request_queue),
+        ] {
             if let Some(value) = value {
                 put_entry(&mut out, key, value as u64);
             }
@@ -69,6 +74,7 @@ impl ExtensionHandshake {
             pex_id: handshake.get("m").and_then(|ids| ids.get("ut_pex")?.int()),
             port: handshake.get("p").and_then(Value::int).filter(|&port| port != 0),
             client: handshake.get("v").and_then(Value::bytes).map(sanitize_client_name),
+            no_super_seeding: handshake.get("no_super_seeding").and_then(Value::int) == Some(1u8),
         })
     }
 }

@@ -239,7 +239,13 @@ impl Session {
             }
         } else {
             let order = if is_alone { PickOrder::Ascending } else { PickOrder::Rarest };
-            blocks = picker.pick(id, &peer.advertised, order, room, now);
+            if !self.read_ahead.is_empty()
+                && let Some((done, selection)) = self.done.as_ref().zip(self.selection.as_ref())
+            {
+                let windows = self.read_ahead.windows(done, selection.metainfo.piece_length());
+                blocks = picker.pick_urgent(id, &peer.advertised, &windows, room, now);
+            }
+            blocks.extend(picker.pick(id, &peer.advertised, order, room - blocks.len(), now));
             if blocks.is_empty() && peer.pipeline.outstanding() == 0 {
                 blocks = picker.end_game(id, &peer.advertised, room, now);
             }
@@ -336,6 +342,9 @@ impl Session {
         }
         for culprit in &outcome.culprits {
             self.ban(culprit, "it sent a piece that failed its hash check", now);
+        }
+        if !self.read_ahead.is_empty() {
+            self.changed.notify_waiters();
         }
         if frees_work || self.has_all() || self.paused {
             self.advance(now);

@@ -2,7 +2,7 @@
 //! are queued on each [`PeerState`].
 //!
 //! This file has the torrent's life cycle and dispatches messages. `peers` adds, removes and bans
-//! peers. `download`, `web_seeds` and `upload` move pieces. `metadata`, `layers`, `pex` and
+//! peers. `download`, `web_seeds` and `upload` move pieces, and `readers` steers them. `metadata`, `layers`, `pex` and
 //! `super_seeding` implement those extensions. `status` and `stall` report on the torrent.
 
 mod download;
@@ -11,6 +11,7 @@ mod metadata;
 mod peer_state;
 mod peers;
 mod pex;
+mod readers;
 mod stall;
 mod status;
 mod super_seeding;
@@ -40,6 +41,7 @@ use crate::swarm::stats::{EventLog, RateMeter, TransferTotals};
 use crate::swarm::strategy::choker::Choker;
 use crate::swarm::strategy::partial_piece::PartialPiece;
 use crate::swarm::strategy::picker::Picker;
+use crate::swarm::strategy::read_ahead::ReadAhead;
 use crate::swarm::strategy::super_seeding::SuperSeeder;
 use crate::swarm::{ConnectionId, RemoteRef};
 
@@ -80,6 +82,7 @@ pub struct Session {
     layer_fetch: Option<Box<layers::LayerFetch>>,
     /// Present while pieces are being downloaded.
     picker: Option<Box<Picker>>,
+    read_ahead: ReadAhead,
     /// Pieces that wait to be hashed. The picker bounds their number.
     completed: VecDeque<PartialPiece>,
 
@@ -120,6 +123,7 @@ impl Session {
             metadata_fetch: metadata::MetadataFetch::Idle,
             layer_fetch: None,
             picker: None,
+            read_ahead: ReadAhead::default(),
             completed: VecDeque::new(),
             verified: 0,
             reused: 0,
@@ -284,7 +288,11 @@ impl Session {
             Message::Piece(block, data) => self.on_block(id, block, data, now)?,
             Message::Reject(block) => self.on_reject(id, block),
             Message::Extended(HANDSHAKE_ID, payload) => {
-                peer.on_extension_handshake(&ExtensionHandshake::decode(payload)?);
+                let handshake = ExtensionHandshake::decode(payload)?;
+                peer.on_extension_handshake(&handshake);
+                if handshake.no_super_seeding {
+                    peer.reveal(self.have.count());
+                }
                 self.fetch_metadata(now);
             }
             Message::Extended(METADATA_ID, payload) => {

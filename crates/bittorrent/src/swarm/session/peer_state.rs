@@ -95,6 +95,8 @@ pub struct PeerState {
     allowed_fast_out: Vec<(u32, u32)>,
     /// Whether we are super-seeding to it, and so advertise only some of our pieces.
     pub(super) super_seeded: bool,
+    /// Whether we ask it to show all its pieces, because a reader needs particular ones.
+    pub(super) refuses_super_seeding: bool,
     /// The pieces still to be announced after super-seeding to it has ended.
     pub(super) revealing: Range<u32>,
 
@@ -150,6 +152,7 @@ impl PeerState {
             downloaded: 0,
             allowed_fast_in: Vec::new(),
             allowed_fast_out: Vec::new(),
+            refuses_super_seeding: false,
             super_seeded: false,
             revealing: 0..0,
             pex_offered: false,
@@ -248,6 +251,7 @@ impl PeerState {
                 metadata_id: Some(METADATA_ID),
                 metadata_size: metainfo.map(|metainfo| metainfo.info_bytes().len()),
                 request_queue: Some(MAX_QUEUED),
+                no_super_seeding: self.refuses_super_seeding,
                 pex_id: if offer { Some(PEX_ID) } else { self.pex_offered.then_some(0) },
                 port: (self.is_anonymous() && port != 0).then_some(port),
                 client: Some(concat!("axep ", env!("CARGO_PKG_VERSION")).to_owned()),

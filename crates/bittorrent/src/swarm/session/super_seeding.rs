@@ -69,6 +69,7 @@ impl Session {
             _ => {}
         }
         peer.announced = self.gained.len();
+        peer.refuses_super_seeding = !self.read_ahead.is_empty();
         peer.send_extension_handshake(self.metainfo(), self.listen_port);
         peer.send_haves(offered.as_deref().unwrap_or_default());
         if peer.fast

@@ -20,6 +20,18 @@ impl Storage {
         self.read_and_hash(piece, buffer).inspect_err(|_| *lock(&self.failed_piece) = Some(piece))
     }
 
+    /// The verified bytes of a file from `offset` on, up to the end of that piece.
+    pub fn read_verified_from(&self, file: usize, offset: u64) -> Result<Vec<u8>, StorageError> {
+        let entry = &self.metainfo().files()[file];
+        let piece_length = u64::from(self.metainfo().piece_length());
+        let start = entry.start + offset;
+        let mut piece = Vec::new();
+        self.read_verified((start / piece_length) as u32, &mut piece)?;
+        piece.drain(..(start % piece_length) as usize);
+        piece.truncate((entry.size - offset).min(piece_length) as usize);
+        Ok(piece)
+    }
+
     fn read_and_hash(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
         let layout = self.metainfo().layout();
         buffer.resize(layout.len(piece) as usize, 0);

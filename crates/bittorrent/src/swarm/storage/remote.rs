@@ -69,14 +69,7 @@ impl RemoteContent {
 
     /// The verified bytes of a file from `offset` on, up to the end of that piece.
     pub fn read(&self, file: usize, offset: u64) -> Result<Vec<u8>, StorageError> {
-        let entry = &self.metainfo().files()[file];
-        let piece_length = u64::from(self.metainfo().piece_length());
-        let start = entry.start + offset;
-        let mut piece = Vec::new();
-        self.0.read_verified((start / piece_length) as u32, &mut piece)?;
-        piece.drain(..(start % piece_length) as usize);
-        piece.truncate((entry.size - offset).min(piece_length) as usize);
-        Ok(piece)
+        self.0.read_verified_from(file, offset)
     }
 
     /// Writes the files durably to `dir/NAME`, with their attributes, and returns their stamps. The

@@ -6,4 +6,5 @@ pub mod choker;
 pub mod partial_piece;
 pub mod picker;
 pub mod pipeline;
+pub mod read_ahead;
 pub mod super_seeding;

@@ -2,9 +2,11 @@
 //!
 //! It finishes started pieces first, then takes a few at random, and then the rarest. In the end
 //! game it duplicates the requests that slower peers have not answered. If there is nobody to trade
-//! with, it takes the pieces in order, which is fastest for the disks at both ends.
+//! with, it takes the pieces in order, which is fastest for the disks at both ends. The pieces that a
+//! reader of a file waits for come before all of these.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rand::rngs::SmallRng;
@@ -31,6 +33,9 @@ const RANDOM_FIRST: u32 = 4;
 pub const END_GAME_DELAY: Duration = Duration::from_millis(250);
 /// The most requests that are duplicated at a time, which limits the redundant data from one peer.
 const END_GAME_BATCH: usize = 16;
+
+/// A block that a reader waits for is asked of a second peer after this long. A pipeline holds a second.
+const URGENT_DELAY: Duration = Duration::from_millis(1500);
 
 /// Which of a peer's pieces is started next.
 #[derive(Clone, Copy)]
@@ -163,6 +168,53 @@ impl Picker {
         }
     }
 
+    /// Assigns up to `count` blocks from the readers' [windows](super::read_ahead), in order.
+    pub fn pick_urgent(
+        &mut self,
+        peer: ConnectionId,
+        has: &PeerPieces,
+        windows: &[(Range<u32>, bool)],
+        count: usize,
+        now: Instant,
+    ) -> Vec<Block> {
+        let mut blocks = Vec::new();
+        for (window, is_awaited) in windows {
+            if *is_awaited
+                && has.contains(window.start)
+                && let Some((partial, before)) =
+                    self.started.get_mut(&window.start).zip(now.checked_sub(URGENT_DELAY))
+            {
+                partial.assign_duplicates(peer, count, before, &mut blocks);
+            }
+            for piece in window.clone().filter(|piece| has.contains(*piece)) {
+                if blocks.len() >= count {
+                    return blocks;
+                }
+                if self.unstarted.contains(piece) && self.is_full() {
+                    let is_spare = |old: &u32| {
+                        self.started[old].is_idle()
+                            && (piece == window.start
+                                || !windows.iter().any(|(it, _)| it.contains(old)))
+                    };
+                    let Some(spare) = self.open.iter().copied().rfind(is_spare) else { break };
+                    self.abandon(spare);
+                }
+                self.pick_in(piece, peer, count, now, &mut blocks);
+            }
+        }
+        blocks
+    }
+
+    /// Drops what has been received of a piece for which no request is in flight.
+    fn abandon(&mut self, piece: u32) {
+        if let Some(partial) = self.started.remove(&piece) {
+            self.open.remove(&piece);
+            self.unstarted.insert(piece);
+            self.by_rarity.insert(self.key(piece));
+            self.spare_buffers.push(partial.into_buffer());
+        }
+    }
+
     /// Assigns about `bytes` to a web seed, which has every piece and is most efficient with long
     /// ranges. It gets the pieces that peers have abandoned, or else the unstarted pieces around
     /// the rarest.
@@ -236,12 +288,7 @@ impl Picker {
             abandoned = Some(*self.open.iter().find(|piece| self.started[piece].is_idle())?);
         }
         let piece = self.choose(has, order)?;
-        if let Some((old, partial)) = abandoned.and_then(|old| self.started.remove_entry(&old)) {
-            self.open.remove(&old);
-            self.unstarted.insert(old);
-            self.by_rarity.insert(self.key(old));
-            self.spare_buffers.push(partial.into_buffer());
-        }
+        abandoned.into_iter().for_each(|old| self.abandon(old));
         self.start_piece(piece);
         Some(piece)
     }

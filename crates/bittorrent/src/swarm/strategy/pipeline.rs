@@ -129,7 +129,12 @@ impl Pipeline {
 
     /// Gives up on all requests in flight, and returns them.
     pub fn withdraw_all(&mut self) -> Vec<Block> {
-        let blocks = Vec::from_iter(self.in_flight.iter().copied());
+        self.withdraw_if(|_| true)
+    }
+
+    /// Gives up on some of the requests in flight, and returns them.
+    pub fn withdraw_if(&mut self, is_unwanted: impl Fn(&Block) -> bool) -> Vec<Block> {
+        let blocks = Vec::from_iter(self.in_flight.iter().copied().filter(is_unwanted));
         for &block in &blocks {
             self.withdraw(block);
         }

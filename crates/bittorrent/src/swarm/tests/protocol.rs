@@ -62,6 +62,7 @@ fn every_message_is_pinned_and_waits_for_its_last_byte() {
 #[test]
 fn extended_messages_are_pinned() {
     let handshake = ExtensionHandshake {
+        no_super_seeding: false,
         metadata_id: Some(3),
         metadata_size: Some(31235),
         request_queue: Some(9),

@@ -78,6 +78,12 @@ impl Store {
         Ok(rows.into_iter().map(followed_from_row).collect())
     }
 
+    /// Returns the target of the follow for which an item of news is downloaded, if it is still followed.
+    pub async fn target_of_news(&self, id: u64) -> Result<Option<String>, StoreError> {
+        let sql = "SELECT f.target FROM news n JOIN follows f ON f.id = n.follow WHERE n.id = $1";
+        Sql::new(sql).bind(id as i64).fetch_optional(&self.readers).await
+    }
+
     /// Stores how far a channel has been read. With `reset`, everything that it has announced
     /// counts as new again.
     pub async fn set_bookmark(
