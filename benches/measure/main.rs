@@ -25,6 +25,7 @@ mod isolation;
 mod leaves;
 #[path = "../../tests/interop/libtorrent.rs"]
 mod libtorrent;
+mod media;
 mod million;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/interop/namespace.rs"]
@@ -47,7 +48,7 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 22] = [
+const BENCHMARKS: [(&str, fn()); 23] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
     ("storage", storage::run),
@@ -61,6 +62,7 @@ const BENCHMARKS: [(&str, fn()); 22] = [
     ("queries", publishing::queries),
     ("latency", publishing::latency),
     ("revocation", publishing::revocation),
+    ("media", media::run),
     ("import", publishing::import),
     ("catalogues", catalogues::run),
     ("summaries", summaries::run),

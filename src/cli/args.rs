@@ -87,7 +87,7 @@ pub enum Command {
     #[command(flatten)]
     OnNode(NodeCommand),
     #[cfg(feature = "full")]
-    /// Publish a catalogue: a spreadsheet, a workbook or JSON, with one record per row
+    /// Publish a catalogue: a spreadsheet, JSON, or XML such as DDEX, ONIX, PBCore, EBUCore, MARCXML and MODS
     #[command(after_help = "Example: axep import catalogue.xlsx --map Titel=title --dry-run")]
     Import(super::import::Import),
     /// Search every member's catalogue

@@ -26,6 +26,9 @@ pub const STAMP_FILE: &str = "database.json";
 pub const INDEXES: &str = "index";
 /// Where hubs have moved to, and on a hub where its members are.
 pub const ADDRESS_BOOK: &str = "address-book.json";
+/// Each catalogue's `import --map`.
+#[cfg(feature = "full")]
+pub const IMPORT_MAPS: &str = "import-maps.json";
 /// The folder for pruned entries unless `keep.archive` names another.
 pub const ARCHIVE: &str = "archive";
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use axep_catalog::Row;
-use axep_core::object::{Axoid, Grant, ObjectKey, PART_OF, Record, SignedRecord};
+use axep_core::object::{Axoid, Grant, ObjectKey, PART_OF, PreviewKind, Record, SignedRecord};
 use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,7 @@ use super::audience::{OPENED, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy, Edit};
 use super::derived::MediaUpdate;
 use super::media::{MediaOptions, MediaSource};
+use super::merge::merge;
 use super::service::PublishService;
 use super::terms::{ParsedTerms, TermsChange};
 use crate::error::{Error, ErrorKind};
@@ -49,6 +50,9 @@ pub struct Batch {
     /// What is taken from the rows' pictures, sound and video.
     #[serde(skip_serializing_if = "MediaOptions::is_default")]
     pub media: MediaOptions,
+    /// Change only what the rows have values for, and refuse those whose objects do not exist.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub merge: bool,
     /// Store nothing if a row is refused.
     pub strict: bool,
     /// Store nothing in any case: only say what would happen.
@@ -125,6 +129,7 @@ pub struct Catalogued {
 
 /// The settings that apply to each row of a batch.
 struct BatchSettings {
+    merge: bool,
     catalogue: Option<String>,
     claim: Claim,
 }
@@ -187,6 +192,7 @@ impl PublishService {
             files,
             strict,
             media,
+            merge,
             check,
         } = batch;
         let exclusions = files.exclusions().map_err(Error::usage)?;
@@ -208,7 +214,7 @@ impl PublishService {
             catalogue = majority_catalogue(&newest, rows.len()).or(catalogue);
         }
         let mut imported = Imported { catalogue: catalogue.clone(), ..Imported::default() };
-        let settings = Arc::new(BatchSettings { catalogue, claim });
+        let settings = Arc::new(BatchSettings { merge, catalogue, claim });
         let mut changes = Vec::new();
         let mut numbers = Vec::new();
         let mut named = to.clone().unwrap_or_default();
@@ -247,6 +253,7 @@ impl PublishService {
                 };
                 snapshot = self.snapshot(&key, row.path.clone(), offer).await;
             }
+            let unfound = drop_file_names(&mut row);
             let read = async {
                 let snapshot = snapshot?;
                 let mut source = MediaSource::new(
@@ -262,6 +269,7 @@ impl PublishService {
             match read.await {
                 Ok((snapshot, (mut update, previews))) => {
                     let mut remarks = std::mem::take(&mut update.remarks);
+                    remarks.extend(unfound);
                     remarks.extend(self.link_collections(&mut row.metadata, &collections));
                     let collections = row.metadata.axoids(PART_OF).collect();
                     numbers.push((number, audience.conflict.take()));
@@ -346,6 +354,26 @@ impl Imported {
     }
 }
 
+/// Removes the fields that have named a row's thumbnail and preview. Returns a warning if one looks like the
+/// name of a file that was not found.
+fn drop_file_names(row: &mut Row) -> Option<String> {
+    let mut warning = None;
+    for (kind, file) in PreviewKind::ALL.into_iter().zip([&row.thumbnail, &row.preview]) {
+        let field = kind.to_string();
+        let is_file_name = |text: &str| {
+            !text.contains("://") && axep_media::MediaKind::of(text.as_ref()).is_some()
+        };
+        if file.is_some() {
+            row.metadata.remove(&field);
+        } else if row.metadata.first(&field).is_some_and(is_file_name) {
+            warning = Some(format!(
+                "its `{kind}` is only text, because no such file is in the folder of --files"
+            ));
+        }
+    }
+    warning
+}
+
 /// The catalogue that at least half of the `rows` rows belong to already.
 fn majority_catalogue(newest: &HashMap<Axoid, SignedRecord>, rows: usize) -> Option<String> {
     let mut counts = HashMap::<_, usize>::new();
@@ -364,7 +392,12 @@ fn edit(
 ) -> Edit {
     let settings = settings.clone();
     Box::new(move |record, last| {
-        let Row { metadata, grants, path, .. } = row;
+        let Row { mut metadata, mut grants, path, .. } = row;
+        if settings.merge && last.is_none_or(|last| last.withdrawn) {
+            return Err(Error::not_found(
+                "no object has its identifier: correct that, or leave out --merge to add it",
+            ));
+        }
         if record.open && open == Some(false) {
             return Err(Error::usage(
                 "an open object stays open: set its `open` to true, or withdraw it",
@@ -381,7 +414,12 @@ fn edit(
             return Err(Error::usage("an open object gets a torrent of its own: name its file"));
         }
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
-        update.replace(record, last, metadata);
+        if settings.merge {
+            merge(record, &mut metadata, grants.take().unwrap_or_default())?;
+            update.patch(record, last, metadata, &[]);
+        } else {
+            update.replace(record, last, metadata);
+        }
         record.open = open;
         if let Some(to) = to {
             record.restrict(to);

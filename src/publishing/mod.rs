@@ -11,6 +11,7 @@ mod grants;
 mod import;
 mod media;
 mod media_type;
+mod merge;
 mod publish;
 mod recovery;
 mod service;

@@ -29,6 +29,9 @@ pub struct Description {
     /// The identifier of the object itself. The field may also hold those of its parts.
     #[serde(skip)]
     pub identifier: Option<String>,
+    /// For a sidecar that has a profile: what release 1c93347, which had none, made of it.
+    #[serde(skip)]
+    pub without_profile: Option<Box<Self>>,
 }
 
 impl Description {
@@ -42,21 +45,38 @@ impl Description {
         let format = path.extension().unwrap_or_default().to_ascii_lowercase();
         let described = match format.to_str().unwrap_or_default() {
             format if CATALOGUES.contains(&format) => return Self::of_catalogue(path),
-            "xml"
-                if let Some(item) =
-                    xml_row(&text()?, &mut RowBuilder::new(&ParseContext::new(options()))) =>
-            {
-                return Self::of_item(item).map_err(|why| format!("{}: {why}", path.display()));
-            }
-            "xml" => Element::parse(&text()?)
-                .map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))
-                .and_then(|root| XmlSidecar::read(&root))
-                .and_then(|XmlSidecar { fields, identifier }| {
-                    Ok(Self { identifier, ..Self::of_fields(&fields)? })
-                }),
+            "xml" => Self::of_xml(&text()?),
             _ => Fields::parse(&text()?).and_then(|table| Self::of_fields(&table.0)),
         };
         described.map_err(|problem| format!("{}{problem}", path.display()))
+    }
+
+    fn of_xml(text: &str) -> Result<Self, FileProblem> {
+        let flattened = || {
+            let root = Element::parse(text)
+                .map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))?;
+            let XmlSidecar { fields, identifier } = XmlSidecar::read(&root)?;
+            Ok(Self { identifier, ..Self::of_fields(&fields)? })
+        };
+        let Some((item, has_profile)) =
+            xml_row(text, &mut RowBuilder::new(&ParseContext::new(options())))
+        else {
+            return flattened();
+        };
+        let described = Self::of_item(item).map_err(|why| FileProblem(KeyLocation::Whole, why));
+        match has_profile.then(flattened) {
+            // It may name its readers at any depth, where no profile looks.
+            Some(Ok(flat)) => Ok(match described {
+                Ok(described) => Self {
+                    audience: flat.audience.clone(),
+                    without_profile: Some(flat.into()),
+                    ..described
+                },
+                Err(_) => flat,
+            }),
+            Some(Err(problem)) if text.contains("<to>") => Err(problem),
+            _ => described,
+        }
     }
 
     /// Reads an object whose keys are fields, as a JSON sidecar has it.
@@ -100,6 +120,7 @@ impl Description {
                 metadata,
                 grants: grants.unwrap_or_default(),
                 audience: StatedAudience { to, open, licensed },
+                without_profile: None,
             }),
             ParsedRecord::Deletion(_) => Err("it describes nothing".into()),
             ParsedRecord::Rejection { reason, .. } => Err(reason),
@@ -133,7 +154,13 @@ impl Description {
         } else {
             self.audience
         };
-        Self { metadata, grants, audience, identifier: self.identifier }
+        Self {
+            metadata,
+            grants,
+            audience,
+            identifier: self.identifier,
+            without_profile: self.without_profile.map(|flat| flat.or(defaults).into()),
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reads a sidecar in an XML vocabulary that axep does not know, such as EBUCore or PBCore.
+//! Reads a sidecar in an XML vocabulary that has no profile.
 //!
 //! Each element that holds text is a field, however deep it lies, because Dublin Core comes in many
 //! wrappers. But only an element of the object itself may say which object that is, or open it. A

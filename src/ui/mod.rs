@@ -19,7 +19,7 @@ macro_rules! assets {
 
 const ASSETS: &[(&str, &str)] = assets! {
     "index.html" "icon.svg" "base.css" "pages.css"
-    "api.js" "charts.js" "dom.js" "fields.js" "format.js" "hits.js" "live.js" "main.js" "trade.js"
+    "api.js" "charts.js" "dom.js" "fields.js" "format.js" "hits.js" "live.js" "main.js" "media.js" "parts.js" "trade.js"
     "upload.js" "widgets.js"
     "pages/collection.js" "pages/deliveries.js" "pages/licences.js" "pages/report.js"
     "pages/mappings.js" "pages/members.js" "pages/network.js" "pages/news.js" "pages/object.js"

@@ -32,12 +32,13 @@ interface Facets {
 }
 
 interface Grant { action: string; price?: string; currency?: string; territory?: string[]; from?: string; until?: string; exclusive?: boolean }
+interface Preview { media_type: string; url: string }
 interface Hit {
   axoid: string; version: number; publisher: string; published: string; filename: string | null;
   size: number | null; info_hash: string | null; open: boolean; to: string[]; metadata: Metadata;
   grants: Grant[]; sources: string[]; hubs: string[]; found_in: string[];
   licensed?: boolean; not_before?: string; expires?: string; distributors?: string[]; shared?: boolean;
-  withdrawn?: boolean; taken_down?: boolean; matched_words?: string[]; matched_grants?: number[];
+  withdrawn?: boolean; taken_down?: boolean; matched_words?: string[]; matched_grants?: number[]; thumbnail?: Preview; preview?: Preview;
 }
 interface Results {
   hits: Hit[]; complete: boolean; truncated: boolean; silent_hubs: string[]; answered_hubs: string[];
@@ -45,7 +46,7 @@ interface Results {
   total: number; exact_counts: boolean; suggestion: string | null; absent_hubs: string[];
 }
 interface Details extends Hit {
-  withdrawn: boolean; needs_licence: boolean; path: string | null; pinned: boolean; warning?: string;
+  withdrawn: boolean; needs_licence: boolean; no_preview: string | null; path: string | null; pinned: boolean; warning?: string;
   library: { version: number; metadata: Metadata; mapped: boolean; outdated: boolean } | null;
   versions: { version: number; published: string; withdrawn: boolean; size: number | null }[];
 }
@@ -94,7 +95,7 @@ interface Swarm {
 
 interface Following {
   title: string; channel: string | null; feed: string | null; axoid: string | null; publisher: string | null;
-  query: string | null; download: boolean; reader: string | null; polled: string | null; error: string | null;
+  query: string | null; download: boolean; out?: string; reader: string | null; polled: string | null; error: string | null;
 }
 interface NewsItem {
   axoid: string | null; version: number | null; publisher: string | null; withdrawn: boolean; feed: string | null;

@@ -1,5 +1,6 @@
 //! axep with standard programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
-//! Chromium, zeep, schemathesis, bagit, ascmhl, MinIO and rclone. And axep behind firewalls and NAT, made
+//! Chromium, zeep, schemathesis, bagit, ascmhl, MinIO, rclone, ffmpeg, MediaInfo and ExifTool.
+//! And axep behind firewalls and NAT, made
 //! with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
@@ -19,6 +20,7 @@ mod harvesters;
 mod interfaces;
 mod internet;
 mod libtorrent;
+mod media;
 mod minio;
 mod namespace;
 mod open;

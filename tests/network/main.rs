@@ -28,6 +28,7 @@ mod http_downloads;
 mod leases;
 mod library;
 mod main_job;
+mod media;
 mod membership;
 mod middleboxes;
 mod monitor;

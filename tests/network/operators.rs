@@ -14,8 +14,8 @@ const NEEDS: [(&str, &str); 2] = [
     (
         "publish",
         "abandon_upload accept add_licence adjust approve begin_upload cancel cancel_delivery decline_delivery \
-         decline_request download follow import load pin publish request_licence revoke_licences run_rule send \
-         unfollow unload unpin unpublish upload write_manifest",
+         decline_request download download_many follow import load pin publish request_licence revoke_licences run_rule \
+         save_previews send unfollow unload unpin unpublish upload write_manifest",
     ),
     (
         "admin",

@@ -31,6 +31,8 @@ pub use export::{ExportFormat, ExportRecord, ExportWriter};
 #[cfg(feature = "import")]
 pub use harvest::{HarvestProgress, HarvestSelection, Period, RemoteCatalog};
 #[cfg(feature = "import")]
+pub use import::xml::profile::{BUILT_IN as BUILT_IN_PROFILES, Profile};
+#[cfg(feature = "import")]
 pub use import::{
     Catalog, CatalogEntry, ColumnUse, EntryLocation, Interpretation, RowBuilder, json_row,
 };

@@ -1,6 +1,7 @@
 //! `demo`: a whole network that publishes, searches, downloads, updates, licenses and delivers.
 //! Each line reports what was observed.
 
+mod media;
 mod testbed;
 mod trade;
 
@@ -8,13 +9,12 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use axep_catalog::{Catalog, ImportOptions};
+use axep_catalog::{Catalog, ImportOptions, Row};
 use axep_certs::{Identity, Role};
 use axep_core::object::{Axoid, Metadata};
 use axep_net::link::LinkError;
 use axep_store::FileError;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
+use media::write_film;
 use testbed::{Testbed, until};
 
 use super::daemon;
@@ -29,8 +29,7 @@ use crate::subscriptions::Follow;
 use crate::transfers::Transfer;
 
 const CATALOGUE: &str = include_str!("catalogue.csv");
-const FILM_BYTES: usize = 12 << 20;
-const NEW_OPENING_BYTES: usize = 500_000;
+const NEW_OPENING_FRAMES: u32 = 6;
 const QUERY: &str =
     "subject=lighthouse AND date:1990..2004 AND (media=audio OR media=video) AND NOT language=de";
 
@@ -92,7 +91,7 @@ async fn run_steps(testbed: &mut Testbed, out: &mut Output) -> Outcome {
     let mut narrator = Narrator { out, lines: Vec::new() };
     let members = start_network(testbed, &mut narrator).await?;
     let film = publish(testbed, &members, &mut narrator).await?;
-    search(&members, &mut narrator).await?;
+    search(testbed, &members, &mut narrator).await?;
     download(testbed, &members, film, &mut narrator).await?;
     update(testbed, &members, film, &mut narrator).await?;
     trade::license(testbed, &members, &mut narrator).await?;
@@ -133,12 +132,18 @@ async fn start_network(
     Ok(Members { hubs: [north, east, south], studio, archive, viewer, webcache })
 }
 
-/// Writes a film of fixed pseudo-random bytes, preceded by `opening` bytes of new material.
-fn write_film(path: &Path, opening: usize) -> Result<(), Error> {
-    let mut frames = vec![0; opening + FILM_BYTES];
-    StdRng::seed_from_u64(1).fill_bytes(&mut frames[opening..]);
-    StdRng::seed_from_u64(2).fill_bytes(&mut frames[..opening]);
-    Ok(fs::write(path, frames).map_err(FileError::on("write", path))?)
+/// Gives each row a poster, or its file if it is a picture or a sound.
+fn add_media(testbed: &Testbed, rows: &mut [Row]) -> Result<(), Error> {
+    for (scene, row) in rows.iter_mut().enumerate() {
+        let picture = testbed.path(&format!("picture-{scene}.jpg"));
+        let kind = row.metadata.first("media");
+        media::write_picture(&picture, scene, if kind == Some("image") { 960 } else { 360 })?;
+        if kind == Some("audio") {
+            media::write_sound(row.path.insert(testbed.path("fog-signals.wav")))?;
+        }
+        *(if kind == Some("image") { &mut row.path } else { &mut row.thumbnail }) = Some(picture);
+    }
+    Ok(())
 }
 
 async fn publish(
@@ -147,9 +152,10 @@ async fn publish(
     narrator: &mut Narrator<'_>,
 ) -> Result<Axoid, Failure> {
     let sheet = testbed.path("catalogue.csv");
-    let film = testbed.path("beacon.mkv");
+    let film = testbed.path("beacon.y4m");
     fs::write(&sheet, CATALOGUE).map_err(FileError::on("write", &sheet))?;
-    let rows = Catalog::rows(&sheet, ImportOptions::default(), usize::MAX)?;
+    let mut rows = Catalog::rows(&sheet, ImportOptions::default(), usize::MAX)?;
+    add_media(testbed, &mut rows)?;
     let imported = members.studio.import(rows).await?;
     write_film(&film, 0)?;
     let mut metadata = Metadata::default();
@@ -158,8 +164,15 @@ async fn publish(
     {
         metadata.add(field, value).map_err(Error::failed)?;
     }
-    let published =
-        members.studio.publish(Draft { path: Some(film), metadata, ..Draft::default() }).await?;
+    let published = members
+        .studio
+        .publish(Draft {
+            path: Some(film),
+            metadata,
+            thumbnail: Some(testbed.path("picture-2.jpg")),
+            ..Draft::default()
+        })
+        .await?;
     let crate::overlay::Delivery::Indexed { hubs } = &published.delivery else {
         return Err(Error::failed(format!(
             "no hub accepted the demo's records: {:?}",
@@ -178,7 +191,11 @@ async fn publish(
     Ok(published.axoid)
 }
 
-async fn search(members: &Members, narrator: &mut Narrator<'_>) -> Result<(), Failure> {
+async fn search(
+    testbed: &Testbed,
+    members: &Members,
+    narrator: &mut Narrator<'_>,
+) -> Result<(), Failure> {
     let settled = |results: &Results| {
         results.complete && results.hits.len() == 3 && !results.skipped_hubs.is_empty()
     };
@@ -200,6 +217,15 @@ async fn search(members: &Members, narrator: &mut Narrator<'_>) -> Result<(), Fa
             ),
         )?;
     }
+    for hit in &results.hits {
+        let saved =
+            members.viewer.preview(&hit.axoid.to_string(), None, &testbed.path("previews")).await?;
+        expect(saved.thumbnail.is_some(), "every hit has a thumbnail")?;
+    }
+    narrator.say(
+        "",
+        "viewer fetched their thumbnails and previews, without downloading any of them.",
+    )?;
     let asked = results.answered_hubs.join(" and ");
     let skipped = results.skipped_hubs.join(" and ");
     narrator
@@ -233,7 +259,7 @@ async fn download(
     film: Axoid,
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
-    let original = testbed.path("beacon.mkv");
+    let original = testbed.path("beacon.y4m");
     let started = members.archive.get(Get::new(film)).await?;
     let first = finished(&members.archive, &started.id, &original).await?;
     narrator
@@ -252,9 +278,9 @@ async fn update(
     film: Axoid,
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
-    let original = testbed.path("beacon.mkv");
+    let original = testbed.path("beacon.y4m");
     members.viewer.follow(Follow { download: true, ..Follow::new(film) }).await?;
-    write_film(&original, NEW_OPENING_BYTES)?;
+    write_film(&original, NEW_OPENING_FRAMES)?;
     let draft =
         Draft { id: Some(film.to_string()), path: Some(original.clone()), ..Draft::default() };
     let version = members.studio.publish(draft).await?.version;

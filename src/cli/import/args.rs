@@ -1,14 +1,20 @@
 //! The flags of `import`, and what they ask of the reader and of the node.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use axep_catalog::{ContentFiles, DateOrder, DecimalMark, HarvestSelection, ImportOptions};
+use axep_catalog::{
+    BUILT_IN_PROFILES, ContentFiles, DateOrder, DecimalMark, HarvestSelection, ImportOptions,
+    Profile,
+};
 use axep_core::object::{Digest, field_name};
 use clap::Args;
 use encoding_rs::Encoding;
 
+use super::maps;
 use crate::cli::input::{absolute, absolute_or_url};
 use crate::error::Error;
+use crate::home::read_text;
 use crate::publishing::{Batch, Claim};
 
 /// Hexadecimal digits in the name of a catalogue without `--catalogue`.
@@ -28,7 +34,16 @@ pub struct Import {
     /// Withdraw the objects that are no longer in this catalogue
     #[arg(long)]
     pub prune: bool,
-    /// The catalogue's name, for --prune [default: the catalogue that its rows already belong to]
+    /// Change only the fields and grants that the rows have values for, and add no object
+    #[arg(long, conflicts_with = "prune")]
+    pub merge: bool,
+    /// Import even if the rows seem to be published already as other objects
+    #[arg(long)]
+    pub allow_duplicates: bool,
+    /// Read XML by this profile: a TOML file, or ddex, onix, pbcore, ebucore, marcxml or mods [default: detected]
+    #[arg(long, value_name = "FILE|NAME")]
+    profile: Option<PathBuf>,
+    /// The catalogue's name, for --prune and to remember its --map [default: the catalogue that its rows already belong to]
     #[arg(long, value_name = "NAME")]
     catalogue: Option<String>,
     /// The folder of the files that a `file` column names [default: that of FILE]
@@ -37,9 +52,14 @@ pub struct Import {
     /// Ignore the `file` column
     #[arg(long, conflicts_with = "files")]
     metadata_only: bool,
-    /// Read a column as a field, or ignore it with COLUMN=. Can be repeated
+    /// Read a column as a field, or ignore it with COLUMN=. Can be repeated [default: as for this catalogue before]
     #[arg(long, value_name = "COLUMN=FIELD", value_parser = mapping)]
     map: Vec<(String, String)>,
+    /// Do not use the --map that this catalogue was last imported with, and forget that
+    #[arg(long)]
+    forget_map: bool,
+    #[arg(skip)]
+    is_map_remembered: bool,
     /// The separator of multiple values in a cell, such as ';', for all fields or for one
     #[arg(long, value_name = "[FIELD=]SEPARATOR", value_parser = splitting, allow_hyphen_values = true)]
     split: Vec<(Option<String>, String)>,
@@ -75,6 +95,14 @@ pub struct Import {
     terms: crate::cli::terms::TermsArgs,
     #[command(flatten)]
     pub selection: HarvestSelection,
+}
+
+fn read_profile(name: &Path) -> Result<Arc<Profile>, Error> {
+    let profile = match BUILT_IN_PROFILES.iter().find(|(known, _)| Path::new(known) == name) {
+        Some((_, text)) => Profile::parse(text).map(Profile::for_any_document),
+        None => Profile::parse(&read_text(name)?),
+    };
+    profile.map(Arc::new).map_err(|cause| Error::usage(format!("{}: {cause}", name.display())))
 }
 
 fn mapping(text: &str) -> Result<(String, String), &'static str> {
@@ -131,7 +159,41 @@ impl Import {
             sheet: self.sheet.clone(),
             header: self.header,
             is_sidecar: false,
+            is_map_remembered: self.is_map_remembered,
+            profile: self.profile.as_deref().map(read_profile).transpose()?,
         })
+    }
+
+    /// The name under which its map is remembered. A pipe has none.
+    fn map_name(&self) -> Option<String> {
+        self.catalogue.clone().or_else(|| self.place().map(|place| self.name_of("", &place)))
+    }
+
+    /// Takes the map of the catalogue's last import unless it has its own, and returns a note if it does.
+    pub(super) fn recall_map(&mut self, home: &Path) -> Result<Option<String>, Error> {
+        if let Some(name) = self.map_name().filter(|_| self.map.is_empty() && !self.forget_map) {
+            self.map = maps::recall(home, &name)?;
+            self.is_map_remembered = !self.map.is_empty();
+        }
+        let flags = String::from_iter(
+            self.map.iter().map(|(column, field)| format!(" --map '{column}={field}'")),
+        );
+        Ok(self
+            .is_map_remembered
+            .then(|| format!("as last time, it is read with{flags}; --forget-map ends that")))
+    }
+
+    /// Remembers its map under its own name, and under that of the `catalogue` which it has turned out to be.
+    pub(super) fn remember_map(
+        &self,
+        home: &Path,
+        catalogue: Option<&String>,
+    ) -> Result<(), Error> {
+        // A sheet of changes has columns of its own.
+        let own = self.map_name().filter(|_| !(self.merge && self.catalogue.is_some()));
+        let found = catalogue
+            .filter(|_| !self.merge && own.is_some() && (self.forget_map || !self.map.is_empty()));
+        own.iter().chain(found).try_for_each(|name| maps::remember(home, name, &self.map))
     }
 
     /// A batch with this import's settings and no rows.
@@ -145,6 +207,7 @@ impl Import {
             in_place: self.file_flags.in_place,
             files: self.file_flags.options(),
             media: self.media.options(),
+            merge: self.merge,
             strict: self.strict,
             ..Batch::default()
         }
@@ -152,12 +215,23 @@ impl Import {
 
     /// A name derived from the catalogue's location, hashed so that other members do not learn it.
     fn default_name(&self, member: &str) -> String {
-        let place = match self.file.canonicalize() {
-            Ok(path) if (path.is_file() || path.is_dir()) && self.file != Path::new("-") => path,
-            _ if self.url().is_some() => self.file.clone(),
-            // Two catalogues are not the same just because both come through a pipe.
-            _ => uuid::Uuid::new_v4().to_string().into(),
-        };
+        // Two catalogues are not the same just because both come through a pipe.
+        self.name_of(
+            member,
+            &self.place().unwrap_or_else(|| uuid::Uuid::new_v4().to_string().into()),
+        )
+    }
+
+    fn place(&self) -> Option<PathBuf> {
+        match self.file.canonicalize() {
+            Ok(path) if (path.is_file() || path.is_dir()) && self.file != Path::new("-") => {
+                Some(path)
+            }
+            _ => self.url().map(PathBuf::from),
+        }
+    }
+
+    fn name_of(&self, member: &str, place: &Path) -> String {
         let sheet = self.sheet.as_deref().unwrap_or_default();
         let digest = Digest::of(format!("{member}\0{}\0{sheet}", place.display()).as_bytes());
         digest.to_string().chars().take(NAME_DIGITS).collect()

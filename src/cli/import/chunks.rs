@@ -69,7 +69,9 @@ impl Chunk {
                 ParsedRecord::Row(row) => {
                     let values = row.metadata.iter().flat_map(|(_, values)| values);
                     bytes += values.map(|value| value.len() + 4).sum::<usize>();
-                    files += usize::from(row.path.is_some());
+                    files += usize::from(
+                        row.path.is_some() || row.thumbnail.is_some() || row.preview.is_some(),
+                    );
                     chunk.origins.push(RowOrigin { place, is_identified: row.is_identified() });
                     chunk.rows.push(row);
                 }

@@ -3,6 +3,8 @@
 mod args;
 mod chunks;
 mod dry_run;
+mod duplicates;
+mod maps;
 mod open;
 mod prune;
 mod report;
@@ -23,8 +25,11 @@ use crate::error::Error;
 use crate::home::Setting;
 use crate::status::Status;
 
-pub async fn run(home: &Path, settings: &[Setting], args: Import, out: &mut Output) -> Outcome {
+pub async fn run(home: &Path, settings: &[Setting], mut args: Import, out: &mut Output) -> Outcome {
     let mut report = ImportReport::default();
+    if let Some(text) = args.recall_map(home)? {
+        note(format!("{}: {text}", args.shown().display()));
+    }
     let proxy_config = ProxyConfig { home, settings };
     let done = if args.dry_run {
         run_dry(proxy_config, &args, &mut report, out).await
@@ -63,6 +68,7 @@ async fn send(
     let Status { name, .. } = node.get(&["status"], &()).await?;
     let catalog = open(proxy_config, args, Some(name.clone())).await?;
     let mut sender = Sender::new(node, args.template(&name), report);
+    sender.duplicates_of = (!(args.allow_duplicates || args.prune || args.merge)).then_some(name);
     let sent = async {
         let mut catalog = sender.send_all(catalog).await?;
         let is_stopped = args.strict && sender.report.refused > 0;
@@ -86,6 +92,9 @@ async fn send(
             format!("{error}; {rows} rows were imported; import again to add the rest"),
         ),
     })?;
+    if report.accepted() > 0 {
+        args.remember_map(proxy_config.home, report.catalogue.as_ref())?;
+    }
     report.notes = notes;
     report.notes.extend(prune_skipped.as_ref().map(|why| format!("nothing was pruned: {why}")));
     report.print(out)?;

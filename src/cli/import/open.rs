@@ -27,7 +27,9 @@ pub async fn open(
     let options = args.options(member)?;
     let Some(url) = args.url() else {
         if args.selection != HarvestSelection::default() {
-            return Err(Error::usage("--from, --until and --set need the URL of a repository"));
+            return Err(Error::usage(
+                "--from, --until, --set and --prefix need the URL of a repository",
+            ));
         }
         return Ok(blocking(move || Catalog::open(&file, options)).await?);
     };

@@ -88,7 +88,7 @@ impl ImportReport {
             note(format!("{file}, {place}{more}: warning: {text}"));
         }
         if let unlisted @ 1.. = self.unlisted_warnings {
-            note(format!("{file}: {unlisted} more warnings about the audience are not listed"));
+            note(format!("{file}: {unlisted} more warnings are not listed"));
         }
         for RowProblem { place, reason } in &self.problems {
             note(format!("{file}, {place}: {reason}"));

@@ -27,6 +27,8 @@ pub struct Sender<'a> {
     template: Batch,
     /// Whether the rows turned out to belong to an existing catalogue with another name.
     pub has_other_name: bool,
+    /// The member, while the first rows have yet to be checked against its objects.
+    pub duplicates_of: Option<String>,
     /// Rows that have been sent in this pass.
     sent: usize,
 }
@@ -39,7 +41,7 @@ impl<'a> Sender<'a> {
     pub fn new(node: &'a Client, template: Batch, report: &'a mut ImportReport) -> Self {
         let bar = progress_bar(1, "{spinner} [{bar:30}] {percent}%  {msg}");
         bar.enable_steady_tick(Duration::from_millis(200));
-        Self { node, report, bar, template, has_other_name: false, sent: 0 }
+        Self { node, report, bar, template, has_other_name: false, duplicates_of: None, sent: 0 }
     }
 
     pub async fn send_all(&mut self, catalog: Catalog) -> Result<Catalog, Error> {
@@ -83,6 +85,9 @@ impl<'a> Sender<'a> {
         let Chunk { rows, origins, deletions, refusals, progress: (done, all) } = chunk;
         for (origin, reason) in refusals {
             self.report.refuse(origin, reason);
+        }
+        if let Some(member) = self.duplicates_of.take() {
+            super::duplicates::check(self.node, &member, &rows).await?;
         }
         let withdraw = deletions.into_iter().map(|deletion| deletion.axoid).collect();
         let Imported { refused, catalogue, warnings, .. } =

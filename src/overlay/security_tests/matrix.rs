@@ -114,6 +114,7 @@ struct TestObject {
     title: &'static str,
     axoid: String,
     hash: InfoHash,
+    thumbnail: axep_core::object::Digest,
     /// Who sees its record on the members' port, and who gets its files there.
     inside: &'static [Access],
     files: &'static [Access],
@@ -134,10 +135,17 @@ async fn try_everything(network: &Scenario, client: &TestClient, access: Access)
         ("ForLater", distributed(embargo), MEMBERS, NOBODY, NOBODY),
         (TAKEN_DOWN, open(), NOBODY, NOBODY, NOBODY),
     ] {
-        let published = network.publish(hub, title, draft).await;
+        let thumbnail = network.home(&format!("{title}.png"));
+        image::GrayImage::from_raw(title.len() as u32, 1, title.into())
+            .unwrap()
+            .save(&thumbnail)
+            .unwrap();
+        let digest = axep_core::object::Digest::of(&std::fs::read(&thumbnail).unwrap());
+        let published =
+            network.publish(hub, title, Draft { thumbnail: Some(thumbnail), ..draft }).await;
         let axoid = published.axoid.to_string();
         let hash = published.info_hash.unwrap();
-        objects.push(TestObject { title, axoid, hash, inside, files, outside });
+        objects.push(TestObject { title, axoid, hash, thumbnail: digest, inside, files, outside });
     }
     let seeder = network.leaf("seeder", &network.address()).await;
     let mut violations = Violations { access, found: Vec::new() };
@@ -285,8 +293,14 @@ async fn try_routes(
         }
     }
     let file = format!("/content/{}/x?operator=owner&until=9999999999&key=", InfoHash([0; 20]));
+    let preview = format!(
+        "/previews/acme/{}/{}?type=text&size=1&operator=owner&until=9999999999&key=",
+        uuid::Uuid::nil(),
+        "0".repeat(64)
+    );
     let pages = ["/", "/favicon.ico", "/assets/main.js", "/openapi.json", "/healthz", "/readyz"];
-    for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)])
+    for (path, admitted) in
+        pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY), (&*preview, NOBODY)])
     {
         let url = format!("{api}{path}");
         violations.check_access(
@@ -418,6 +432,24 @@ async fn try_functions(
     if channel == Channel::Tcp {
         functions.push((Function::KEEP_ALIVE, Bytes::new(), MEMBERS, ""));
         functions.push((Function::CLOSE, "goodbye".into(), MEMBERS, "goodbye"));
+    }
+    // A restricted thumbnail is only ever sent encrypted, and these requests have no key.
+    for TestObject { title, axoid, thumbnail, inside, .. } in objects {
+        let object =
+            axep_core::object::ObjectKey { member: "acme".into(), axoid: axoid.parse().unwrap() };
+        let request = axep_proto::messages::PreviewRequest {
+            object,
+            digest: *thumbnail,
+            offset: 0,
+            key: None,
+            hub: None,
+        };
+        functions.push((
+            Function::PREVIEW,
+            routed(encode(&request)),
+            if *title == "ForFew" { NOBODY } else { inside },
+            "PNG",
+        ));
     }
     for &TestObject { title, hash, inside, .. } in objects {
         let swarm = encode(&PeersRequest { info_hash: hash });

@@ -235,8 +235,24 @@ impl RuleEngine {
                         )
                     };
                     if rule.selection.matches(&record) {
-                        let files = ContentSource::Watched(path, stamp);
-                        match PublishCandidate::new(action, axoid, &name, description, files, last)
+                        let candidate = |description| {
+                            PublishCandidate::new(
+                                action,
+                                axoid,
+                                &name,
+                                description,
+                                ContentSource::Watched(path.clone(), stamp),
+                                last,
+                            )
+                        };
+                        // An upgrade makes no new version, so a profile counts from the object's next change.
+                        let earlier = description
+                            .without_profile
+                            .clone()
+                            .and_then(|flat| candidate(*flat).ok());
+                        match earlier
+                            .filter(|it| Some(&it.mark) == last)
+                            .map_or_else(|| candidate(description), Ok)
                         {
                             Ok(candidate) => scan.select(axoid, candidate, marks),
                             Err(why) => scan.fail(name, why),
@@ -259,7 +275,11 @@ impl RuleEngine {
         };
         // A file stays the object that it is if a sidecar comes later, or if an earlier release has
         // published it under a nested identifier.
-        let earlier = [by_name].into_iter().chain(own.metadata.first("identifier").map(derived));
+        let readings = [own].into_iter().chain(own.without_profile.as_deref());
+        let identifiers = readings
+            .flat_map(|it| [it.metadata.first("identifier"), it.identifier.as_deref()])
+            .flatten();
+        let earlier = [by_name].into_iter().chain(identifiers.map(derived));
         let mut known = earlier.filter(is_published).chain(own.identifier.as_deref().map(derived));
         known.next().unwrap_or(by_name)
     }

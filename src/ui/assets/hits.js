@@ -1,9 +1,10 @@
 // Lists of objects, as the search page and the collection pages show them.
 
 import { post, request, save } from "./api.js";
-import { h, pageUrl, remember } from "./dom.js";
+import { h, navigate, pageUrl, remember } from "./dom.js";
 import { joinWithDots, label, plural, size } from "./format.js";
 import { live, may } from "./live.js";
+import { runningTime, thumbnail } from "./media.js";
 import { badge, button, notice, toast } from "./widgets.js";
 
 /** @param {Hit} hit @returns {string} */
@@ -81,7 +82,8 @@ function hitItem(hit) {
   const badges = [
     badge(hit.publisher),
     hit.version > 1 && badge(`version ${hit.version}`),
-    hit.size !== null && badge(joinWithDots([hit.metadata.media?.[0], size(hit.size)]), "good"),
+    hit.size !== null &&
+      badge(joinWithDots([hit.metadata.media?.[0], runningTime(hit.metadata.duration?.[0]), size(hit.size)]), "good"),
     grants.map(grantBadge),
     hit.grants.length > grants.length && badge(plural(hit.grants.length - grants.length, "other grant")),
     hit.open && badge("open", "warn"),
@@ -94,14 +96,36 @@ function hitItem(hit) {
   const isFree = hit.info_hash && !hit.licensed && !isEmbargoed(hit) && !hasExpired(hit);
   const text = h(
     "div",
-    {},
+    "text",
     h("a", { class: "title clamp", href: objectUrl(hit), dir: "auto" }, mark(titleOf(hit))),
     h("p", "soft clamp", mark(byline)),
     description && h("p", "soft small clamp", mark(description[0])),
     elsewhere.length > 0 && h("p", "soft small clamp", mark(joinWithDots(elsewhere.slice(0, 3)))),
     h("div", "row", badges),
   );
-  return h("li", "hit", text, isFree && !isHere && may("publish") && button("Download", () => download(hit), "slim"));
+  const picture = thumbnail(hit);
+  picture.addEventListener("click", () => navigate(objectUrl(hit)));
+  return h(
+    "li",
+    "hit",
+    picture,
+    text,
+    isFree && !isHere && may("publish") && button("Download", () => download(hit), "slim"),
+  );
+}
+
+/** Shows `list` as a list or as a grid of pictures, and remembers the choice. @param {HTMLElement} list @returns {HTMLElement} */
+function layoutSwitch(list) {
+  const choose = (/** @type {string} */ layout) => {
+    localStorage.setItem("layout", layout);
+    list.classList.toggle("tiles", layout === "Grid");
+    buttons.forEach((it) => it.setAttribute("aria-pressed", String(it.textContent === layout)));
+  };
+  /** @type {HTMLElement[]} */
+  const buttons = ["List", "Grid"].map((layout) => button(layout, () => choose(layout), "slim"));
+  list.classList.add("pictured");
+  choose(localStorage.getItem("layout") ?? "List");
+  return h("div", { class: "row layout", role: "group", "aria-label": "Layout" }, buttons);
 }
 
 /**
@@ -132,7 +156,8 @@ export async function hitList(search, results) {
     if (list.isConnected) remember({ list: key, pages });
   });
   more.hidden = !next;
-  const element = h("div", "stack", list, h("div", "row", more));
+  const hasPictures = results.hits.some((hit) => hit.thumbnail);
+  const element = h("div", "stack", hasPictures && layoutSwitch(list), list, h("div", "row", more));
   while (next && history.state?.list === key && pages < history.state.pages) await load();
   return element;
 }

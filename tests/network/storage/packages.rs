@@ -59,7 +59,7 @@ fn all_links_that_lead_outside_are_named_and_what_cannot_be_stored_is_refused() 
     hub.run(&["publish", &kit]).failed(1, &["kit/detour, ", "kit/up"]);
 
     let published = hub.json(&["publish", &kit, "--exclude", "up", "--exclude", "det*"]);
-    assert_eq!(published["warnings"], json!(["Windows cannot hold these names: kit/12:30.wav"]));
+    assert_eq!(published["warnings"][0], "Windows cannot hold these names: kit/12:30.wav");
     sandbox.write(&format!("deep/{}file", format!("{}/", "d".repeat(200)).repeat(18)), "x");
     if cfg!(target_os = "linux") {
         hub.run(&["publish", &sandbox.path("deep")]).failed(1, &["no receiver could store"]);

@@ -134,7 +134,7 @@ impl Harvest<'_> {
         let options = self.options.clone();
         blocking(move || {
             let mut document = match DecodedText::open_oai_response(&input, &options) {
-                Ok(text) => XmlDocument::new(text.reader),
+                Ok(text) => XmlDocument::new(text.reader, &options),
                 Err(error) => {
                     let cause = match error {
                         CatalogError::Unusable(_, cause) => cause,
@@ -172,8 +172,10 @@ impl Harvest<'_> {
         let has_seconds = identity.granularity.is_some_and(|granularity| granularity.contains('T'));
         let mut spool = Spool::new().map_err(CatalogError::Scratch)?;
         let mut interpretation = Interpretation {
-            format: "oai_dc by OAI-PMH".into(),
-            is_partial: *selection != HarvestSelection::default(),
+            format: format!("{} by OAI-PMH", selection.prefix()),
+            is_partial: selection.from.is_some()
+                || selection.until.is_some()
+                || selection.set.is_some(),
             ..Interpretation::default()
         };
         let mut arguments = selection.arguments(has_seconds);

@@ -40,9 +40,16 @@ pub struct HarvestSelection {
     /// Harvest only this set, by its setSpec
     #[cfg_attr(feature = "clap", arg(long, value_name = "SET", conflicts_with = "prune"))]
     pub set: Option<String>,
+    /// Harvest this metadata format, such as marc21, mods or pbcore [default: oai_dc]
+    #[cfg_attr(feature = "clap", arg(long, value_name = "PREFIX"))]
+    pub prefix: Option<String>,
 }
 
 impl HarvestSelection {
+    pub(super) fn prefix(&self) -> &str {
+        self.prefix.as_deref().unwrap_or("oai_dc")
+    }
+
     /// Moves the OAI-PMH arguments of a URL that was copied from a browser into this selection, and
     /// returns whether it had a verb. Values that are set already take precedence.
     pub(super) fn take_from(&mut self, url: &mut Url) -> Result<bool, String> {
@@ -78,7 +85,7 @@ impl HarvestSelection {
         let text =
             |time| format_rfc3339(time).chars().take_while(|c| !(in_days && *c == 'T')).collect();
         let given = [
-            ("metadataPrefix", Some("oai_dc".to_owned())),
+            ("metadataPrefix", Some(self.prefix().to_owned())),
             ("from", self.from.map(|period| text(period.first))),
             ("until", self.until.map(|period| text(period.last))),
             ("set", self.set.clone()),

@@ -36,6 +36,7 @@ impl ColumnUse {
             ColumnRole::Field(name) if !is_standard_field(name) => (name.clone(), "custom field"),
             ColumnRole::Field(name) | ColumnRole::Qualified(name) => (name.clone(), "field"),
             ColumnRole::File => ("file".into(), "content"),
+            ColumnRole::Preview(kind) => (kind.to_string(), "content"),
             ColumnRole::Grants => ("grants".into(), "grant"),
             ColumnRole::GrantPart(1, part) => (format!("grant.{part}"), "grant"),
             ColumnRole::GrantPart(number, part) => (format!("grant{number}.{part}"), "grant"),

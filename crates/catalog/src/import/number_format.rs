@@ -20,7 +20,7 @@ pub fn number(value: f64, format: &str) -> String {
 
 /// The part of a format for positive numbers, without colours and spacing. Each literal text
 /// becomes `'`.
-fn pattern(format: &str) -> String {
+pub fn pattern(format: &str) -> String {
     let mut pattern = String::new();
     let mut chars = format.chars();
     while let Some(c) = chars.next().filter(|c| *c != ';') {

@@ -54,7 +54,10 @@ impl RowBuilder {
     pub(crate) fn interpretation(&self, mut interpretation: Interpretation) -> Interpretation {
         interpretation.columns = self.column_uses.values().cloned().collect();
         let mut unused = Vec::from_iter(self.context.options.map.iter().map(|(from, _)| from));
-        unused.retain(|from| !self.column_uses.keys().any(|name| is_mapped(from, name)));
+        unused.retain(|from| {
+            !self.context.options.is_map_remembered
+                && !self.column_uses.keys().any(|name| is_mapped(from, name))
+        });
         let note = |from| format!("no record has {from:?}, which --map names");
         interpretation.notes.extend(unused.into_iter().map(note));
         interpretation

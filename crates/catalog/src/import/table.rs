@@ -140,7 +140,12 @@ impl<G: Grid> TableSource<G> {
             if name.is_empty() { format!("column {number}") } else { name.clone() }
         };
         let names: Vec<_> = (1..).zip(&header).map(named).collect();
-        let mut mapped = context.options.map.iter().map(|(from, _)| from);
+        let mut mapped = context
+            .options
+            .map
+            .iter()
+            .map(|(from, _)| from)
+            .filter(|_| !context.options.is_map_remembered);
         if let Some(from) = mapped.find(|from| !names.iter().any(|name| is_mapped(from, name))) {
             let all = names.join(", ");
             return Err(unusable(format!("--map names {from:?}, and the columns are: {all}")));

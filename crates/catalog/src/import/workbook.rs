@@ -1,7 +1,7 @@
 //! Reads one sheet of a workbook as lines of cells. An xlsx sheet is streamed.
 
 use std::fs::File;
-use std::io::BufReader;
+use std::io::{BufReader, Read};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
@@ -10,7 +10,7 @@ use chrono::NaiveDateTime;
 
 use super::Interpretation;
 use super::input::Input;
-use super::number_format::{currency_in, number};
+use super::number_format::{currency_in, number, pattern};
 use super::table::{Grid, HEADER_SEARCH_LINES, Line, find_header};
 use crate::error::CatalogError;
 use crate::values::{Cell, ParseContext, dates};
@@ -20,6 +20,12 @@ const READ_AHEAD: usize = 256;
 
 /// No spreadsheet program allows more columns.
 const MAX_COLUMNS: usize = 16_384;
+
+/// How much is read of a workbook's list of sheets and settings.
+const MAX_SETTINGS_BYTES: u64 = 16 << 20;
+
+/// A spreadsheet keeps 15 digits, so it has rounded a whole number from this one on.
+const FIRST_ROUNDED: f64 = 1e15;
 
 const NO_STORED_RESULT: &str = "its formula has no stored result; open the workbook and save it";
 
@@ -71,7 +77,9 @@ impl Workbook {
         })?;
         let format = format!("{kind}, the sheet {name:?}");
         let (sender, lines): (SyncSender<NumberedLine>, _) = sync_channel(READ_AHEAD);
-        let read = move || for_each_line(&mut book, &name, |line| sender.send(line).is_ok());
+        let is_stale = asks_for_calculation(input.file()?);
+        let read =
+            move || for_each_line(&mut book, &name, is_stale, |line| sender.send(line).is_ok());
         Ok(Self {
             input: input.clone(),
             lines,
@@ -113,7 +121,7 @@ fn open_book(input: &Input) -> Result<(Book, &'static str), CatalogError> {
 
 fn has_header(book: &mut Book, sheet: &str, context: &ParseContext) -> bool {
     let mut lines = Vec::new();
-    let read = for_each_line(book, sheet, |(_, cells, _)| {
+    let read = for_each_line(book, sheet, false, |(_, cells, _)| {
         lines.push(cells);
         lines.len() < HEADER_SEARCH_LINES
     });
@@ -125,11 +133,12 @@ fn has_header(book: &mut Book, sheet: &str, context: &ParseContext) -> bool {
 fn for_each_line(
     book: &mut Book,
     sheet: &str,
+    is_stale: bool,
     visit: impl FnMut(NumberedLine) -> bool,
 ) -> Result<(), calamine::Error> {
     let mut lines = LineAssembler { row: 0, cells: Vec::new(), visit };
     if let Sheets::Xlsx(book) = book {
-        let uncomputed = uncomputed(book, sheet)?;
+        let uncomputed = uncomputed(book, sheet, is_stale)?;
         let mut reader = book.worksheet_cells_reader(sheet)?;
         let last = reader.dimensions().end.0;
         while let Some((found, style)) = reader.next_cell_with_style_id()? {
@@ -188,16 +197,38 @@ impl<F: FnMut(NumberedLine) -> bool> LineAssembler<F> {
     }
 }
 
+/// Whether an xlsx file asks to be calculated when it is opened. XlsxWriter does that, and stores 0 as each
+/// formula's result. A spreadsheet program takes the request out when it saves the file.
+fn asks_for_calculation(file: File) -> bool {
+    let read = || {
+        let mut settings = String::new();
+        zip::ZipArchive::new(file)
+            .ok()?
+            .by_name("xl/workbook.xml")
+            .ok()?
+            .take(MAX_SETTINGS_BYTES)
+            .read_to_string(&mut settings)
+            .ok()?;
+        Some(settings)
+    };
+    read().is_some_and(|xml| {
+        xml.contains(r#"fullCalcOnLoad="1""#) || xml.contains(r#"fullCalcOnLoad="true""#)
+    })
+}
+
 /// The cells whose formula has no stored result, as when a script has written the workbook.
 fn uncomputed(
     book: &mut Xlsx<BufReader<File>>,
     sheet: &str,
+    is_stale: bool,
 ) -> Result<Vec<(u32, u32)>, calamine::Error> {
     let mut reader = book.worksheet_cells_reader(sheet)?;
     let mut found = Vec::new();
     // Any error here recurs in the main pass, which can report its line.
     while let Ok(Some(cell)) = reader.next_cell_with_formula() {
-        if cell.formula.is_some() && cell.value == DataRef::Empty {
+        if cell.formula.is_some()
+            && (cell.value == DataRef::Empty || is_stale && cell.value == DataRef::Float(0.0))
+        {
             found.push(cell.pos);
         }
     }
@@ -215,6 +246,9 @@ fn cell(data: Data, format: &str) -> Cell<'static> {
             return Cell::Invalid(format!("its formula gives {error}; fix the cell"));
         }
         Data::Int(whole) => return cell(Data::Float(whole as f64), format),
+        Data::Float(value) if value.abs() >= FIRST_ROUNDED => {
+            return Cell::Invalid("a spreadsheet keeps only 15 of its digits; format its column as text, and enter them again".into());
+        }
         Data::Float(value) if let Some(currency) = currency_in(format) => {
             return Cell::Money(number(value, format), currency);
         }
@@ -227,13 +261,15 @@ fn cell(data: Data, format: &str) -> Cell<'static> {
             format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
         }
         Data::DateTime(time) => match time.as_datetime() {
-            Some(at) if ["yyyy", "yy"].contains(&&*format.to_lowercase()) => {
-                at.format("%Y").to_string()
+            Some(at) => {
+                let shown = pattern(format).to_lowercase();
+                let has_no_day = shown.contains("yy") && !shown.contains(['d', 'h']);
+                if has_no_day {
+                    at.format(if shown.contains('m') { "%Y-%m" } else { "%Y" }).to_string()
+                } else {
+                    to_iso(at)
+                }
             }
-            Some(at) if format.contains("yy") && !format.contains(['d', 'D', 'h']) => {
-                at.format("%Y-%m").to_string()
-            }
-            Some(at) => to_iso(at),
             None => return Cell::Invalid("its date is not in the calendar; fix the cell".into()),
         },
     };

@@ -3,6 +3,7 @@
 mod audience;
 mod exports;
 mod formats;
+mod profiles;
 mod rejections;
 mod values;
 mod workbooks;

@@ -2,12 +2,12 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use axep_core::object::{Grant, Metadata, field_name};
+use axep_core::object::{Grant, Metadata, PreviewKind, field_name};
 
 use super::cells::{Cell, Separators};
 use super::grants::{CellOrigin, Grants};
 use super::names::{ColumnRole, normalize_name};
-use super::{ContentFiles, ImportOptions, ParseContext, audience, dates, prices};
+use super::{ContentFiles, ImportOptions, ParseContext, audience, damage, dates, prices};
 use crate::row::{ParsedRecord, Row};
 
 pub struct Column {
@@ -174,6 +174,26 @@ impl Columns {
         match (&column.role, cell) {
             (ColumnRole::Ignored, _) => {}
             (_, Cell::Invalid(cause)) => return Err(cause.clone()),
+            (_, Cell::Typed(text)) if !in_export && let Some(cause) = damage::of(text.trim()) => {
+                return Err(cause);
+            }
+            (ColumnRole::Preview(kind), _) => {
+                // It stays among the fields for now, because those may be all that identifies the row.
+                column.separators.for_each_value(cell, false, |text, _| {
+                    row.metadata.push(&kind.to_string(), text.to_owned());
+                    Ok(())
+                })?;
+                if let ContentFiles::In(files) = &context.options.files {
+                    let file = resolve_inside(files, cell.text().trim())
+                        .ok()
+                        .filter(|file| file.is_file());
+                    *(if *kind == PreviewKind::Thumbnail {
+                        &mut row.thumbnail
+                    } else {
+                        &mut row.preview
+                    }) = file;
+                }
+            }
             (ColumnRole::Field(field) | ColumnRole::Qualified(field), _) => {
                 column.separators.for_each_value(cell, *in_export, |text, is_exact| {
                     let value = match field.as_str() {

@@ -34,6 +34,11 @@ pub struct ImportOptions {
     pub header: Option<u64>,
     /// Whether the file is a sidecar. Errors then suggest no flags, because none can be given.
     pub is_sidecar: bool,
+    /// Whether `map` may name columns that are not there.
+    pub is_map_remembered: bool,
+    /// The profile of an XML file, instead of the built-in ones.
+    #[cfg(feature = "import")]
+    pub profile: Option<Arc<crate::Profile>>,
 }
 
 /// What to do with the files that rows name.

@@ -7,6 +7,7 @@ mod audience;
 pub mod cells;
 pub mod columns;
 pub mod context;
+mod damage;
 pub mod dates;
 mod grants;
 pub mod names;

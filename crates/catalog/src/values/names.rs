@@ -1,6 +1,6 @@
 //! Decides the role of a column, a JSON key or an XML element from its name.
 
-use axep_core::object::{DUBLIN_CORE, Grant, Metadata, field_name, is_standard_field};
+use axep_core::object::{DUBLIN_CORE, Grant, Metadata, PreviewKind, field_name, is_standard_field};
 
 /// A name with this prefix is always a metadata field, even if it would have a special role.
 pub const FIELD_PREFIX: &str = "metadata.";
@@ -18,6 +18,8 @@ pub enum ColumnRole {
     Qualified(String),
     /// It names the row's content.
     File,
+    /// It names the row's thumbnail or preview, if there is such a file. Otherwise it is a field.
+    Preview(PreviewKind),
     /// Whole grants, as `--grant` takes them.
     Grants,
     /// One of the [`grant_parts`], of the grant with this number.
@@ -68,6 +70,8 @@ impl ColumnRole {
             ("custom", true) => Some(Self::Custom),
             (name, true) if READ_ONLY_COLUMNS.contains(&name) => Some(Self::Ignored),
             ("file" | "filename" | "file name" | "file_name", _) => Some(Self::File),
+            ("thumbnail", false) => Some(Self::Preview(PreviewKind::Thumbnail)),
+            ("preview", false) => Some(Self::Preview(PreviewKind::Preview)),
             ("grant" | "grants", _) => Some(Self::Grants),
             (other, false) if has_grant_prefix(other) && grant_part(other).is_none() => {
                 let parts = Vec::from_iter(grant_parts()).join(", ");

@@ -82,7 +82,7 @@ function followed(it, objects) {
     h(
       "div",
       "row options small",
-      it.download && badge("downloads", "good"),
+      it.download && badge(it.out ? `downloads to ${it.out}` : "downloads", "good"),
       it.reader && button("Feed URL", reader, "plain"),
       may("publish") && button("Stop", stop, "plain"),
     ),
@@ -114,12 +114,21 @@ function following(all) {
 function follow() {
   const target = h("input", { required: true, spellcheck: "false" });
   const download = h("input", { type: "checkbox" });
+  const out = h("input", { placeholder: "/media/ingest or s3://bucket/prefix", spellcheck: "false" });
   showDialog(
     "Follow",
-    [field("A member, an AXOID, or the URL of a feed", target), checkbox(download, "Download what it announces")],
+    [
+      field("A member, an AXOID, or the URL of a feed", target),
+      checkbox(download, "Download what it announces"),
+      field("Also copy the downloads to", out, "A folder on the node, where each new version replaces the last."),
+    ],
     "Follow",
     async () => {
-      await post("follows", { target: target.value.trim(), download: download.checked });
+      await post("follows", {
+        target: target.value.trim(),
+        download: download.checked || out.value.trim() !== "",
+        out: out.value.trim() || undefined,
+      });
       navigate();
     },
   );

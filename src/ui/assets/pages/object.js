@@ -6,6 +6,8 @@ import { DUBLIN_CORE } from "../fields.js";
 import { count, joinWithDots, label, size, timestamp } from "../format.js";
 import { download, hasExpired, isEmbargoed, priceOf, territoryOf, titleOf } from "../hits.js";
 import { isProducer, live, may, on } from "../live.js";
+import { lead, player, TECHNICAL, technicalFacts } from "../media.js";
+import { collectionLinks, downloadAll, partsCard } from "../parts.js";
 import { giveLicence, requestLicence, sendObject, takeDown } from "../trade.js";
 import { licenceTable } from "./licences.js";
 import { badge, button, card, checkbox, facts, field, heading, notice, showDialog, table, toast } from "../widgets.js";
@@ -19,7 +21,11 @@ function fieldsOf(metadata) {
     DUBLIN_CORE.includes(name) ? DUBLIN_CORE.indexOf(name) : DUBLIN_CORE.length;
   const link = (/** @type {string} */ name, /** @type {string} */ value) =>
     h("a", { href: pageUrl(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
-  const all = Object.entries(metadata).sort(([a], [b]) => rank(a) - rank(b));
+  const isShownElsewhere = (/** @type {[string, string[]]} */ [name, values]) =>
+    TECHNICAL.includes(name) || (["part_of", "in_collection"].includes(name) && values[0].startsWith("urn:"));
+  const all = Object.entries(metadata)
+    .filter((it) => !isShownElsewhere(it))
+    .sort(([a], [b]) => rank(a) - rank(b));
   return facts(
     all.map(([name, values]) => [
       label(name),
@@ -29,17 +35,19 @@ function fieldsOf(metadata) {
 }
 
 /** @param {ObjectFile} file @returns {HTMLElement} */
-function player({ path, url, preview }) {
-  const kind = preview?.split("/")[0];
-  const onerror = () =>
-    shown.replaceWith(
-      h("p", "soft small", "This browser cannot show that file. Save it, and open it in another program."),
-    );
-  const shown =
-    kind === "image"
-      ? h("img", { src: url, alt: path, onerror })
-      : h(kind === "audio" ? "audio" : "video", { src: url, controls: true, preload: "metadata", onerror });
-  return h("div", "card preview", shown);
+const filePlayer = ({ path, url, preview }) => player(url, preview, path);
+
+/** Starts the download, and plays its largest file meanwhile. @param {Details} it @param {HTMLElement} area */
+async function playWhileDownloading(it, area) {
+  await download(it);
+  /** @type {{ files: ObjectFile[] }} */
+  const { files } = await get(apiPath`objects/${it.axoid}/files`, { from: it.publisher });
+  const [file] = files
+    .filter((one) => one.url && /^(audio|video)/.test(one.preview ?? ""))
+    .sort((a, b) => b.size - a.size);
+  if (!file) throw new Error("Browsers play none of its files. `axep stream` gives a URL for another player");
+  fill(area, player(file.url, file.preview, file.path, { autoplay: true }));
+  area.classList.add("playing");
 }
 
 /**
@@ -50,14 +58,14 @@ function filesOf(it, previewArea) {
   const list = h("div", "stack", h("p", "soft", "Asking a member that has them…"));
   const show = (/** @type {{ total: number, files: ObjectFile[] }} */ { total, files }) => {
     const playable = files.filter((file) => file.url && file.preview);
-    fill(previewArea, playable.slice(0, 1).map(player));
+    if (it.path && playable.length > 0) fill(previewArea, filePlayer(playable[0]));
     const rows = files.map((file) => [
       file.path,
       size(file.size),
       [
         playable.length > 1 &&
           playable.includes(file) &&
-          button("Show", () => fill(previewArea, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
+          button("Show", () => fill(previewArea, filePlayer(file)).scrollIntoView({ block: "nearest" }), "slim"),
         file.url && h("a", { class: "button slim", href: file.url, download: true }, "Save"),
       ],
     ]);
@@ -100,8 +108,9 @@ function changesOf(it) {
   return content;
 }
 
-/** @param {Details} it @param {Following | undefined} followed @param {boolean} needsLicence @returns {Child} */
-function actions(it, followed, needsLicence) {
+/** @param {Details} it @param {Following | undefined} followed @param {boolean} needsLicence @param {Hit[]} parts @param {HTMLElement} previewArea @returns {Child} */
+function actions(it, followed, needsLicence, parts, previewArea) {
+  const hasParts = parts.some((part) => part.info_hash);
   const isOwn = it.publisher === live.status.name;
   const publisherParam = { from: it.publisher };
   const withToast = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => {
@@ -132,12 +141,37 @@ function actions(it, followed, needsLicence) {
   };
   const mayLoad =
     isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
+  const mayDownload = it.info_hash && !it.path && !it.withdrawn && !needsLicence;
   return [
-    it.info_hash && !it.path && !it.withdrawn && !needsLicence && button("Download", () => download(it), "primary"),
+    mayDownload && button("Download", () => download(it), "primary"),
+    mayDownload &&
+      /^(audio|video)$/.test(it.metadata.media?.[0] ?? "") &&
+      button("Play", () => playWhileDownloading(it, previewArea)),
+    hasParts &&
+      !isOwn &&
+      (!needsLicence || parts.some((part) => part.info_hash && !part.licensed)) &&
+      button("Download all parts", () => downloadAll(it), "primary"),
+    hasParts && !needsLicence && button("Copy all to a folder", () => copyOut(it, true)),
+    isOwn &&
+      !it.withdrawn &&
+      (!it.info_hash || parts.length > 0) &&
+      h("a", { class: "button", href: pageUrl(["publish"], { part_of: it.axoid }) }, "Add a part"),
+    isOwn &&
+      it.path &&
+      !it.withdrawn &&
+      ["not-made", "needs-ffmpeg"].includes(it.no_preview ?? "") &&
+      /^(audio|video|image)$/.test(it.metadata.media?.[0] ?? "") &&
+      button(
+        "Make a preview",
+        withToast("Its files have been read again", () => post("objects", { id: it.axoid, describe: true })),
+      ),
     it.info_hash && (it.path || (!it.withdrawn && !needsLicence)) && button("Copy to a folder", () => copyOut(it)),
     needsLicence && !it.withdrawn && button("Request a licence", () => requestLicence(it), "primary"),
-    isOwn && it.info_hash && !it.withdrawn && button("Send", () => sendObject(it)),
-    isOwn && it.licensed && !it.withdrawn && button("Give a licence", () => giveLicence(it)),
+    isOwn && (it.info_hash || hasParts) && !it.withdrawn && button("Send", () => sendObject(it)),
+    isOwn &&
+      (it.licensed || parts.some((part) => part.licensed)) &&
+      !it.withdrawn &&
+      button("Give a licence", () => giveLicence(it)),
     !isOwn &&
       (followed
         ? button(
@@ -178,12 +212,13 @@ function actions(it, followed, needsLicence) {
 }
 
 /** Asks where on the node, or in which bucket, the files are to go. @param {Details} it */
-function copyOut(it) {
+function copyOut(it, hasParts = false) {
   const place = h("input", { required: true, placeholder: "/media/ingest or s3://bucket/prefix", spellcheck: "false" });
   const force = h("input", { type: "checkbox" });
   const inPlace = h("input", { type: "checkbox" });
   const start = async () => {
     const how = { out: place.value.trim(), force: force.checked, in_place: inPlace.checked };
+    if (hasParts) return downloadAll(it, how);
     const { id } = await post("transfers", { id: it.axoid, from: it.publisher, ...how });
     navigate(pageUrl(["transfers", id]));
   };
@@ -201,9 +236,9 @@ function copyOut(it) {
 
 /**
  * Shows the progress of the object's download, and reloads the page when it has finished.
- * @param {Details} it @param {AbortSignal} signal @returns {HTMLElement}
+ * @param {Details} it @param {AbortSignal} signal @param {HTMLElement} previewArea @returns {HTMLElement}
  */
-function downloadProgress(it, signal) {
+function downloadProgress(it, signal, previewArea) {
   const statusLink = h("a");
   const bar = h("progress", { "aria-label": "Progress" });
   const element = h("div", { class: "card stack tight", hidden: true }, statusLink, bar);
@@ -223,8 +258,12 @@ function downloadProgress(it, signal) {
     const latest = /** @type {Transfer[]} */ (await get("transfers")).findLast((one) => one.info_hash === it.info_hash);
     show(latest?.state === "failed" ? latest : undefined);
   };
-  const reloadIfDownloaded = async () =>
-    (await get(apiPath`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && navigate();
+  const reloadIfDownloaded = async () => {
+    if (!(await get(apiPath`objects/${it.axoid}`, { from: it.publisher })).path || signal.aborted) return;
+    // Reloading would stop the player.
+    if (previewArea.classList.contains("playing")) element.hidden = true;
+    else navigate();
+  };
   on(["transfers"], signal, showRunning);
   on(["transfer-done", "missed"], signal, reloadIfDownloaded);
   on(["transfer-failed", "missed"], signal, showFailure);
@@ -240,14 +279,24 @@ export async function object({ parts, params, signal }) {
     get("follows"),
   ]);
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
-  const allLicences = /** @type {Licence[]} */ (it.licensed ? await get(apiPath`objects/${it.axoid}/licences`) : []);
+  // The page does not fail for want of these.
+  const [contents, around] = await Promise.all([
+    /** @type {Promise<Hit[]> | Hit[]} */ (
+      it.warning ? [] : get(apiPath`objects/${it.axoid}/parts`, { from: it.publisher }).catch(() => [])
+    ),
+    collectionLinks(it),
+  ]);
+  const isLicensed = it.licensed || contents.some((part) => part.licensed);
+  const allLicences = /** @type {Licence[]} */ (isLicensed ? await get(apiPath`objects/${it.axoid}/licences`) : []);
   const licences = allLicences.filter((one) => one.publisher === it.publisher);
-  const needsLicence = it.needs_licence;
+  const isHeld = it.publisher === live.status.name || licences.some((one) => !one.ended && !one.revoked);
+  const needsLicence = it.needs_licence || Boolean(isLicensed && !it.licensed && !isHeld);
   const requests = /** @type {LicenceRequest[]} */ (needsLicence ? await get("requests") : []);
   const asked = requests.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
   if (needsLicence) on(["licensed", "declined"], signal, () => document.querySelector("dialog") || navigate());
-  const previewArea = h("div");
-  const progress = it.info_hash && !it.path && downloadProgress(it, signal);
+  const previewArea = h("div", {}, lead(it, contents.length > 0));
+  const technical = technicalFacts(it.metadata);
+  const progress = it.info_hash && !it.path && downloadProgress(it, signal, previewArea);
   const grants = it.grants.map((grant) => [
     grant.exclusive ? `${grant.action}, exclusive` : grant.action,
     priceOf(grant),
@@ -272,8 +321,9 @@ export async function object({ parts, params, signal }) {
     heading(
       titleOf(it),
       joinWithDots([it.metadata.creator?.join("; "), it.metadata.date?.[0]]),
-      may("publish") && actions(it, followed, needsLicence),
+      may("publish") && actions(it, followed, needsLicence, contents, previewArea),
     ),
+    around,
     it.withdrawn && notice(it.taken_down ? "The authority has taken it down" : "Its publisher has withdrawn it"),
     asked?.state === "pending" && notice(`Your request for a licence is waiting for ${it.publisher}`),
     asked?.state === "declined" && notice(`Your request was declined: ${asked.reason ?? "no reason was given"}`),
@@ -288,11 +338,13 @@ export async function object({ parts, params, signal }) {
         "div",
         "stack",
         previewArea,
+        technical.length > 0 && card(null, facts(technical, "figures technical")),
+        contents.length > 0 && partsCard(contents),
         grants.length > 0 && card("Rights on offer", table(["Action", "Price", "Territory", "From", "Until"], grants)),
         licences.length > 0 && card("Licences", licenceTable(licences, navigate)),
         card("Description", fieldsOf(it.metadata)),
         it.library?.mapped && card("In the library", fieldsOf(it.library.metadata)),
-        noFiles ? card("Files", h("p", "soft", noFiles)) : filesOf(it, previewArea),
+        noFiles ? contents.length === 0 && card("Files", h("p", "soft", noFiles)) : filesOf(it, previewArea),
       ),
       h(
         "div",

@@ -1,6 +1,6 @@
 // The form that publishes an object or its next version: files, metadata, grants, audience and terms.
 
-import { ApiError, apiPath, get } from "../api.js";
+import { ApiError, apiPath, get, post, put } from "../api.js";
 import { h, navigate } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, suggestions } from "../fields.js";
 import { label, memberNames, sentence } from "../format.js";
@@ -137,7 +137,7 @@ function audienceEditor(last) {
     if (some.checked && to.length === 0) throw new Error("Name the members that may have it");
     if (open.checked) return { open: true };
     // A list that was not edited is left out, so that it cannot overwrite a later one.
-    return last && String([...to].sort()) === String([...last.to].sort()) ? {} : { to };
+    return String([...to].sort()) === String([...(last?.to ?? [])].sort()) ? {} : { to };
   };
   const choices = [
     checkbox(all, "Every member"),
@@ -185,11 +185,47 @@ function termsEditor(last) {
   };
 }
 
+/** @param {Details | null} last @param {string | null} collection */
+function mediaEditor(last, collection) {
+  const thumbnail = h("input", { type: "file", accept: "image/*" });
+  const preview = h("input", { type: "file", accept: "image/*,audio/*,video/*" });
+  const automatic = select({ "": last ? "As before" : "As this node’s setting says", true: "Yes", false: "No" }, "");
+  const partOf = h("input", { value: collection, spellcheck: "false" });
+  const pathOf = async (/** @type {HTMLInputElement} */ input) => {
+    const file = input.files?.[0];
+    return file && (await put(apiPath`uploads/${(await post("uploads")).id}?name=${file.name}`, file, () => {})).path;
+  };
+  return {
+    read: async () => ({
+      thumbnail: await pathOf(thumbnail),
+      preview: await pathOf(preview),
+      media: { previews: automatic.value ? automatic.value === "true" : undefined },
+      part_of: partOf.value.trim() || undefined,
+    }),
+    element: h(
+      "div",
+      "grid",
+      field("Thumbnail", thumbnail, "Such as a poster or a cover."),
+      field("Preview", preview, "Such as a trailer. Whoever may see the object gets it."),
+      field("Automatic previews", automatic, "A small copy or a short excerpt. Either choice drops earlier ones."),
+      field("Collection", partOf, "The AXOID of an album or a series that this is the next part of."),
+    ),
+  };
+}
+
 /** @type {Page} */
-export async function publish({ parts, signal }) {
+export async function publish({ parts, params, signal }) {
   const last = /** @type {Details | null} */ (
     parts[1] ? await get(apiPath`objects/${parts[1]}`, { from: live.status.name }) : null
   );
+  const collection = /** @type {Details | null} */ (
+    params.has("part_of")
+      ? await get(apiPath`objects/${params.get("part_of") ?? ""}`, { from: live.status.name })
+      : null
+  );
+  // A new part starts with its collection's readers and terms.
+  const model = last ?? (collection?.open ? null : collection);
+  const media = mediaEditor(last, collection?.axoid ?? null);
   const picker = filePicker(
     last?.filename
       ? `Without new files it keeps “${last.filename}”.`
@@ -197,8 +233,8 @@ export async function publish({ parts, signal }) {
   );
   const fields = metadataEditor(last?.metadata ?? {});
   const grants = grantEditor(last?.grants ?? []);
-  const audience = audienceEditor(last);
-  const terms = termsEditor(last);
+  const audience = audienceEditor(model);
+  const terms = termsEditor(model);
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
   const upload = uploader("objects", bar, signal);
   /** @param {ApiError} error @returns {Promise<never>} */
@@ -230,7 +266,7 @@ export async function publish({ parts, signal }) {
     if (!last && picker.files().length + Object.keys(typed).length === 0)
       throw new Error("Choose a file, or give at least a title");
     const { axoid, version, changed, delivery, warnings } = /** @type {Published} */ (
-      await upload(picker.files(), draft).catch(explainStale)
+      await upload(picker.files(), { ...draft, ...(await media.read()) }).catch(explainStale)
     );
     const isIndexed = delivery.state === "indexed";
     let outcome = changed ? `Version ${version} is published` : "Nothing has changed, so there is no new version";
@@ -248,6 +284,7 @@ export async function publish({ parts, signal }) {
       send,
       card("Files", picker.element),
       card("Description", fields.element),
+      card("Previews and collection", media.element),
       card("Rights on offer", grants.element),
       card("Who may have it", audience.element),
       card("Terms", terms.element),

@@ -111,7 +111,7 @@ fn read(folder: &Path, name: &str) -> Result<String, String> {
 }
 
 fn description(folder: &Path, name: &str) -> Result<XmlRecord, String> {
-    match XmlDocument::new(read(folder, name)?.as_bytes()).next_record() {
+    match XmlDocument::new(read(folder, name)?.as_bytes(), &Default::default()).next_record() {
         Ok(Some(XmlRecord { rejection: Some(cause), .. })) => Err(format!("{name}: {cause}")),
         Ok(Some(record)) => Ok(record),
         Ok(None) => Err(format!("{name} has no <dublin_core>")),

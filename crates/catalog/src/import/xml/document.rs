@@ -5,8 +5,10 @@ use std::io::Read;
 use axep_core::object::DUBLIN_CORE;
 
 use super::parser::{Namespace, Tag, XmlError, XmlParser, XmlResult, excerpt};
+use super::profile_reader::ProfileReader;
 use super::record::XmlRecord;
 use super::{didl, fields};
+use crate::values::ImportOptions;
 use crate::values::names::FIELD_PREFIX;
 
 /// The most errors that are kept of one response.
@@ -54,9 +56,18 @@ pub struct XmlDocument<R> {
     /// The outermost element.
     pub root: Option<(Namespace, String)>,
     /// The name of the last record's format, for messages.
-    pub format: Option<&'static str>,
+    pub format: Option<String>,
     /// The depth of the last record's element.
     record_depth: Option<usize>,
+    /// The name of the element around the last record of loose Dublin Core.
+    wrapper: Option<String>,
+    pub profiles: ProfileReader,
+}
+
+pub fn fits_no_profile(root: &str) -> String {
+    format!(
+        "its <{root:.40}> is not oai_dc, DSpace, DIDL, DDEX, ONIX, PBCore, EBUCore, MARCXML or MODS: check the namespaces, or describe it with --profile"
+    )
 }
 
 /// A `<to>` beside a record could be meant for it or for its neighbour, and must not be ignored.
@@ -69,8 +80,10 @@ fn misplaced_readers(line: u64) -> XmlError {
 
 impl<R: Read> XmlDocument<R> {
     /// `text` is UTF-8.
-    pub fn new(text: R) -> Self {
+    pub fn new(text: R, options: &ImportOptions) -> Self {
         Self {
+            wrapper: None,
+            profiles: ProfileReader::new(options),
             parser: XmlParser::new(text),
             envelope: OaiEnvelope::default(),
             root: None,
@@ -80,6 +93,9 @@ impl<R: Read> XmlDocument<R> {
     }
 
     pub fn next_record(&mut self) -> XmlResult<Option<XmlRecord>> {
+        if let Some(part) = self.profiles.pending.pop_front() {
+            return Ok(Some(part));
+        }
         // The <to>, <open> and <licensed> elements outside a record, and their depth.
         let mut audience = (XmlRecord::default(), 0);
         while let Some(tag) = self.parser.next_within(0)? {
@@ -104,7 +120,7 @@ impl<R: Read> XmlDocument<R> {
                 (Namespace::Oai, "record") => self.oai_record(&mut record).map(|()| true)?,
                 (Namespace::Oai, _) => self.read_envelope(&tag).map(|()| false)?,
                 (Namespace::Export, "record") => {
-                    self.format = Some("oai_dc, as axep exports it");
+                    self.format = Some("oai_dc, as axep exports it".into());
                     fields::exported(&mut self.parser, &tag, &mut record).map(|()| true)?
                 }
                 _ => self.description(&tag, &mut record)?,
@@ -121,6 +137,17 @@ impl<R: Read> XmlDocument<R> {
                 }
                 self.record_depth = Some(depth - usize::from(starts_at_field));
                 record.rejection = rejection.or(record.rejection);
+                if record.rejection.is_some() {
+                    // Its parts are rejected with it, and so are not taken for gone.
+                    record.identifier = record
+                        .identifier
+                        .take()
+                        .or(record.first("identifier").filter(|_| record.has_profile));
+                    for part in &mut self.profiles.pending {
+                        (part.identifier, part.rejection) =
+                            (part.first("identifier"), record.rejection.clone());
+                    }
+                }
                 return Ok(Some(record));
             }
         }
@@ -131,7 +158,14 @@ impl<R: Read> XmlDocument<R> {
     fn description(&mut self, tag: &Tag, into: &mut XmlRecord) -> XmlResult<bool> {
         let depth = self.parser.depth();
         let parser = &mut self.parser;
-        self.format = Some(match tag.id() {
+        let root = self.root.as_ref().map_or("", |(_, name)| name);
+        if let Some(format) = self.profiles.read(parser, tag, root, into)? {
+            self.format = Some(format);
+            return Ok(true);
+        } else if parser.depth() < depth {
+            return Ok(false);
+        }
+        let format = match tag.id() {
             (Namespace::OaiDc, "dc") => {
                 fields::dublin_core(parser, depth, into).map(|()| "oai_dc")?
             }
@@ -143,11 +177,25 @@ impl<R: Read> XmlDocument<R> {
             (_, "dublin_core") => fields::dspace(parser, tag, into).map(|()| "DSpace")?,
             // The first field of a record in some other wrapper, such as rdf:Description.
             (Namespace::Dc | Namespace::DcTerms, name) if depth > 1 && fields::is_term(name) => {
+                let wrapper = Some(parser.parent().to_owned());
                 fields::field(parser, tag, into)?;
-                fields::dublin_core(parser, depth - 1, into).map(|()| "Dublin Core")?
+                fields::dublin_core(parser, depth - 1, into)?;
+                // Another vocabulary that borrows single terms would fall apart into records of one field.
+                let is_named = into
+                    .fields
+                    .keys()
+                    .any(|name| name.ends_with("title") || name.ends_with("identifier"));
+                if std::mem::replace(&mut self.wrapper, wrapper.clone()) != wrapper
+                    && !is_named
+                    && !self.envelope.is_oai
+                {
+                    return Err(XmlError::new(tag.line, fits_no_profile(root)));
+                }
+                "Dublin Core"
             }
             _ => return Ok(false),
-        });
+        };
+        self.format = Some(format.to_owned());
         Ok(true)
     }
 
@@ -169,11 +217,30 @@ impl<R: Read> XmlDocument<R> {
         }
         into.rejection = match (&identifier, is_described || into.is_deleted) {
             (None, _) => Some("its header has no identifier".into()),
-            (Some(id), false) => {
-                Some(format!("{id:.200} has no Dublin Core: ask for it as oai_dc"))
-            }
+            (Some(id), false) => Some(format!(
+                "{id:.200} has no Dublin Core and fits no profile: ask for it as oai_dc, or give --profile"
+            )),
             _ => None,
         };
+        if into.has_profile {
+            // The header's identifier names the object, so its parts have to use that.
+            let own = into.first("identifier");
+            for collection in self
+                .profiles
+                .pending
+                .iter_mut()
+                .filter_map(|part| part.fields.get_mut("part_of"))
+                .flatten()
+            {
+                if let Some(identifier) =
+                    identifier.as_ref().filter(|_| own.as_ref() == Some(collection))
+                {
+                    collection.clone_from(identifier);
+                }
+            }
+            into.identifier = identifier;
+            return Ok(());
+        }
         into.identifier = identifier;
         // A repository only describes works. It must not name a local file or another object, so
         // every name outside Dublin Core is forced to be a plain field.

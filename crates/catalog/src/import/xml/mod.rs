@@ -1,13 +1,16 @@
-//! Reads XML: `oai_dc`, OAI-PMH pages, DSpace's `dublin_core.xml` and MPEG-21 DIDL.
+//! Reads XML: `oai_dc`, OAI-PMH pages, DSpace's `dublin_core.xml`, MPEG-21 DIDL, and whatever
+//! has a `profile`.
 //!
-//! `parser` yields elements, `document` finds the records among them, and `fields` and `didl` read
-//! each into an [`XmlRecord`].
+//! `parser` yields elements, `document` finds the records among them, and `fields`, `didl` and
+//! `profile_reader` read each into an [`XmlRecord`].
 
 mod archive;
 mod didl;
 mod document;
 mod fields;
 mod parser;
+pub mod profile;
+mod profile_reader;
 mod record;
 
 use std::io::{Cursor, Read};
@@ -22,7 +25,7 @@ use super::input::{Input, ReadProgress};
 use super::{CatalogEntry, EntryLocation, EntrySource, Interpretation, RowBuilder};
 use crate::error::CatalogError;
 use crate::row::ParsedRecord;
-use crate::values::ParseContext;
+use crate::values::{ImportOptions, ParseContext};
 
 /// The records of one XML file.
 pub struct XmlSource {
@@ -47,7 +50,8 @@ impl XmlSource {
         // The declaration has a line to itself even then.
         let lines = start.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
         let is_one_line = lines.count() <= 2;
-        let document = XmlDocument::new(Box::new(Cursor::new(start).chain(text)) as Box<_>);
+        let document =
+            XmlDocument::new(Box::new(Cursor::new(start).chain(text)) as Box<_>, &context.options);
         let input = input.clone();
         let row_builder = RowBuilder::new(context);
         Ok(Self {
@@ -70,10 +74,8 @@ impl XmlSource {
             Some((Namespace::Oai, _)) => {
                 Some("it has no record: save the response to ListRecords".into())
             }
-            Some((_, name)) => Some(format!(
-                "its <{name}> holds no oai_dc, DSpace or DIDL record; check the namespaces, or \
-                 save the records as CSV"
-            )),
+            Some((_, name)) if self.document.profiles.knows_root(name) => None,
+            Some((_, name)) => Some(document::fits_no_profile(name)),
             None => Some("it has no element".into()),
         })
     }
@@ -85,6 +87,7 @@ impl EntrySource for XmlSource {
             Some((_, name)) if name.eq_ignore_ascii_case("html") => {
                 self.input.unusable("it is a web page, not a catalogue")
             }
+            _ if error.to_string().ends_with("--profile") => self.input.unusable(error),
             _ => self.input.unusable(format!("{error}; fix the XML")),
         });
         let Some(record) = record? else {
@@ -107,8 +110,15 @@ impl EntrySource for XmlSource {
         let mut report = self.row_builder.interpretation(self.interpretation.clone());
         let XmlDocument { envelope, format, .. } = &self.document;
         let wrapper = if envelope.is_oai { " in OAI-PMH" } else { "" };
-        report.format = format!("{}{wrapper}, {}", format.unwrap_or("XML"), report.format);
+        report.format =
+            format!("{}{wrapper}, {}", format.as_deref().unwrap_or("XML"), report.format);
         report.is_partial = envelope.is_selective || envelope.token.is_some();
+        if self.document.profiles.lacks_files {
+            report.notes.push(
+                "its files are not beside it, so only metadata is read: --files names their folder"
+                    .into(),
+            );
+        }
         if envelope.token.is_some() {
             report
                 .notes
@@ -118,15 +128,19 @@ impl EntrySource for XmlSource {
     }
 }
 
-/// Reads the single record of a sidecar. Returns `None` if its root element belongs to none of
-/// these formats.
-pub fn xml_row(text: &str, row_builder: &mut RowBuilder) -> Option<ParsedRecord> {
-    let mut document = XmlDocument::new(text.as_bytes());
+/// Reads the single record of a sidecar, and says whether a profile has read it. Returns `None` if it is in none of these formats.
+pub fn xml_row(text: &str, row_builder: &mut RowBuilder) -> Option<(ParsedRecord, bool)> {
+    let mut document = XmlDocument::new(text.as_bytes(), &ImportOptions::default());
     let first = document.next_record();
-    if matches!(document.root.as_ref()?, (Namespace::Other, name) if name != "dublin_core") {
+    let has_profile = matches!(&first, Ok(Some(record)) if record.has_profile);
+    if !has_profile
+        && matches!(document.root.as_ref()?, (Namespace::Other, name) if name != "dublin_core")
+    {
         return None;
     }
-    Some(match first.and_then(|first| Ok((first, document.next_record()?))) {
+    // A release's sidecar describes the release, and not its tracks.
+    document.profiles.pending.clear();
+    let item = match first.and_then(|first| Ok((first, document.next_record()?))) {
         Err(error) => ParsedRecord::rejection(error),
         Ok((None, _)) => ParsedRecord::rejection("it has no record"),
         Ok((_, Some(second))) => ParsedRecord::rejection(format!(
@@ -137,5 +151,6 @@ pub fn xml_row(text: &str, row_builder: &mut RowBuilder) -> Option<ParsedRecord>
             ParsedRecord::rejection("its record is deleted")
         }
         Ok((Some(only), None)) => only.item(row_builder),
-    })
+    };
+    Some((item, has_profile))
 }

@@ -62,15 +62,29 @@ impl Namespace {
 }
 
 /// The start of an element.
+#[derive(Clone)]
 pub struct Tag {
     pub namespace: Namespace,
     pub name: String,
     pub line: u64,
     /// The attributes, by their local names.
-    attributes: Vec<(String, String)>,
+    pub attributes: Vec<(String, String)>,
+    /// Its namespace, if that is not one of the known.
+    pub foreign_namespace: String,
 }
 
 impl Tag {
+    /// The start of an element that has been passed, of which only the name is still known.
+    pub fn named(name: &str, line: u64) -> Self {
+        Self {
+            namespace: Namespace::Other,
+            name: name.to_owned(),
+            line,
+            attributes: Vec::new(),
+            foreign_namespace: String::new(),
+        }
+    }
+
     pub fn id(&self) -> (Namespace, &str) {
         (self.namespace, &self.name)
     }
@@ -82,7 +96,7 @@ impl Tag {
     }
 }
 
-enum XmlEvent {
+pub enum XmlEvent {
     Start(Tag),
     Text(String),
     End,
@@ -97,6 +111,8 @@ pub struct XmlParser<R> {
     record_bytes: usize,
     /// The first error in the current record.
     rejection: Option<String>,
+    /// Whether HTML's entities are expanded.
+    pub has_html_entities: bool,
 }
 
 impl<R: Read> XmlParser<R> {
@@ -105,7 +121,14 @@ impl<R: Read> XmlParser<R> {
         let counted = LineCounter { text: BufReader::new(text), line: 1, last: 0, event_bytes: 0 };
         let mut reader = NsReader::from_reader(counted);
         reader.config_mut().expand_empty_elements = true;
-        Self { reader, buffer: Vec::new(), open: Vec::new(), record_bytes: 0, rejection: None }
+        Self {
+            reader,
+            buffer: Vec::new(),
+            open: Vec::new(),
+            record_bytes: 0,
+            rejection: None,
+            has_html_entities: false,
+        }
     }
 
     /// How many elements are open.
@@ -197,7 +220,12 @@ impl<R: Read> XmlParser<R> {
         self.reader.get_ref().line
     }
 
-    fn step(&mut self) -> XmlResult<Option<XmlEvent>> {
+    /// The name of the element around the one that has just started.
+    pub fn parent(&self) -> &str {
+        self.open.iter().rev().nth(1).map_or("", |(name, _)| name)
+    }
+
+    pub fn step(&mut self) -> XmlResult<Option<XmlEvent>> {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.clear();
         self.reader.get_mut().event_bytes = 0;
@@ -224,6 +252,12 @@ impl<R: Read> XmlParser<R> {
             Event::GeneralRef(name) => {
                 let numbered = name.resolve_char_ref().ok().flatten().map(String::from);
                 let text = numbered.or_else(|| resolve_xml_entity(&name).map(String::from));
+                let of_html = || {
+                    let reference = format!("&{};", &*name);
+                    Some(html_escape::decode_html_entities(&reference).into_owned())
+                        .filter(|text| *text != reference)
+                };
+                let text = text.or_else(|| of_html().filter(|_| self.has_html_entities));
                 XmlEvent::Text(text.unwrap_or_else(|| {
                     self.reject_record(format!(
                         "&{}; is not expanded: write the text itself",
@@ -247,15 +281,23 @@ impl<R: Read> XmlParser<R> {
             return Err(format!("it nests deeper than {MAX_DEPTH}"));
         }
         let (namespace, name) = self.reader.resolver().resolve_element(start.name());
-        let namespace = match namespace {
-            ResolveResult::Bound(uri) => Namespace::of(uri.into_inner()),
-            ResolveResult::Unbound => Namespace::Other,
+        let uri = match namespace {
+            ResolveResult::Bound(uri) => uri.into_inner(),
+            ResolveResult::Unbound => "",
             ResolveResult::Unknown(prefix) => {
                 return Err(format!("the prefix {prefix}: has no namespace; add xmlns:{prefix}"));
             }
         };
-        let mut tag =
-            Tag { namespace, name: name.into_inner().to_owned(), line, attributes: Vec::new() };
+        let namespace = Namespace::of(uri);
+        let foreign_namespace =
+            if namespace == Namespace::Other { excerpt(uri) } else { String::new() };
+        let mut tag = Tag {
+            namespace,
+            foreign_namespace,
+            name: name.into_inner().to_owned(),
+            line,
+            attributes: Vec::new(),
+        };
         // The check for duplicate attributes is off, because it takes quadratic time.
         for attribute in start.attributes().with_checks(false) {
             let attribute = attribute.map_err(|error| format!("in <{}>, {error}", tag.name))?;

@@ -18,6 +18,8 @@ pub struct XmlRecord {
     pub is_deleted: bool,
     /// Whether axep wrote its values, which then need no normalising.
     pub is_exact: bool,
+    /// Whether a profile has chosen its names.
+    pub has_profile: bool,
     /// Values under the name that a column would have, in the order of the names.
     pub fields: BTreeMap<String, Vec<String>>,
     /// Why it is rejected, if it is.
@@ -27,6 +29,10 @@ pub struct XmlRecord {
 impl XmlRecord {
     pub fn add(&mut self, name: String, values: impl IntoIterator<Item = String>) {
         self.fields.entry(name).or_default().extend(values);
+    }
+
+    pub fn first(&self, name: &str) -> Option<String> {
+        self.fields.get(name)?.first().cloned()
     }
 
     pub fn item(mut self, row_builder: &mut RowBuilder) -> ParsedRecord {
@@ -43,7 +49,8 @@ impl XmlRecord {
             if self.is_deleted {
                 return ParsedRecord::Deletion(identifier);
             }
-            if let Some(others) = self.fields.get_mut("dc.identifier") {
+            let name = if self.has_profile { "identifier" } else { "dc.identifier" };
+            if let Some(others) = self.fields.get_mut(name) {
                 others.retain(|other| other.trim() != identifier);
             }
             fields.push(("identifier".to_owned(), vec![Cell::Exact(identifier.into())]));
