@@ -20,6 +20,10 @@ pub struct Waiting {
     pub detach: bool,
 }
 
+fn is_unlicensed(skipped: &Skipped) -> bool {
+    skipped.reason.contains(&format!("because {}", Denial::Unlicensed))
+}
+
 /// With `terms`, it asks for the licences that are missing: one for each collection, or other object.
 pub async fn get_many(
     node: &Client,
@@ -29,10 +33,12 @@ pub async fn get_many(
     out: &mut Output,
 ) -> Outcome {
     let mut started: Downloads = node.post(&["downloads"], &get).await?;
-    let unlicensed =
-        started.skipped.iter().filter(|it| it.reason.contains(&Denial::Unlicensed.to_string()));
     let unlicensed = BTreeSet::from_iter(
-        unlicensed.map(|it| it.collection.map_or(it.id.clone(), |it| it.to_string())),
+        started
+            .skipped
+            .iter()
+            .filter(|it| is_unlicensed(it))
+            .map(|it| it.collection.map_or(it.id.clone(), |it| it.to_string())),
     );
     if let Some(RequestTerms { grant, note: text }) = terms.filter(|_| !unlicensed.is_empty()) {
         for id in unlicensed {
@@ -46,7 +52,18 @@ pub async fn get_many(
         started = node.post(&["downloads"], &get).await?;
     }
     let Downloads { transfers, skipped } = &mut started;
-    skipped.iter().for_each(|Skipped { reason, .. }| note(format!("Skipped: {reason}")));
+    let mut told = BTreeSet::new();
+    for one in skipped.iter() {
+        let reason = match one.collection.filter(|_| is_unlicensed(one)) {
+            Some(axoid) => format!(
+                "parts that need a licence: `axep request {axoid}` asks for one that covers them all"
+            ),
+            None => one.reason.clone(),
+        };
+        if told.insert(reason.clone()) {
+            note(format!("Skipped: {reason}"));
+        }
+    }
     if transfers.is_empty() {
         let why = if skipped.is_empty() {
             "no object with files matches: try the query with `axep search`"

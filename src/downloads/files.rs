@@ -118,8 +118,10 @@ impl Downloader {
     async fn files_of(&self, signed: SignedRecord) -> Result<Option<Files>, Error> {
         let version = signed.record.version;
         let Some(origin) = DownloadOrigin::of(signed) else { return Ok(None) };
-        let is_held = self.transfers.is_arriving(&origin.info_hash())
-            || self.transfers.path_of(&origin.info_hash()).await?.is_some();
+        if let Some((_, metainfo)) = self.transfers.arriving_torrent(&origin.info_hash()).await {
+            return Ok(Some(Files { metainfo, is_held: true }));
+        }
+        let is_held = self.transfers.path_of(&origin.info_hash()).await?.is_some();
         let metainfo = self.transfers.metainfo(origin).await?.ok_or_else(|| {
             let why = format!(
                 "no member that has its files is online (version {version}): try again later"

@@ -199,7 +199,7 @@ fn a_file_may_follow_its_row_and_grants_stay_unless_the_sheet_has_columns_for_th
     let without = ["--map", "action=", "--map", "price="];
     assert_eq!(imported(&hub, &[&[&*sheet][..], &without].concat()), [0, 0, 1, 0, 0]);
     sandbox.write("a.csv", "title;date;file;action;price\nFog;c. 1850;a.mp3;;");
-    assert_eq!(imported(&hub, &[&sheet]), [0, 1, 0, 0, 0]);
+    assert_eq!(imported(&hub, &[&sheet, "--forget-map"]), [0, 1, 0, 0, 0]);
     hub.await_hits("grant(action=play)", 0);
 }
 

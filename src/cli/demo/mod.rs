@@ -209,7 +209,7 @@ async fn search(
         narrator.say(
             "",
             format!(
-                "  {:<22} {}  {:<5}  signed by {}",
+                "  {:<22} {}  {:<5}  signed by {}, with a thumbnail",
                 field("title"),
                 field("date"),
                 field("media"),
@@ -222,10 +222,6 @@ async fn search(
             members.viewer.preview(&hit.axoid.to_string(), None, &testbed.path("previews")).await?;
         expect(saved.thumbnail.is_some(), "every hit has a thumbnail")?;
     }
-    narrator.say(
-        "",
-        "viewer fetched their thumbnails and previews, without downloading any of them.",
-    )?;
     let asked = results.answered_hubs.join(" and ");
     let skipped = results.skipped_hubs.join(" and ");
     narrator

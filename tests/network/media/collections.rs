@@ -30,7 +30,11 @@ fn one_licence_and_one_get_cover_a_series_and_its_later_episodes_are_followed() 
     assert_eq!(titles_of(&viewer.json(&["parts", &series])), ["Season 1/2", "Spring", "Neap"]);
 
     let out = sandbox.path("out");
-    viewer.run(&["get", &series, "--out", &out]).failed(1, &["needs a licence"]);
+    let refused = viewer.run(&["get", &series, "--out", &out]);
+    assert!(
+        refused.code == 1 && refused.err.contains(&format!("`axep request {series}`")),
+        "{refused:?}"
+    );
     studio
         .run(&["licence", "add", &series, "viewer", "--this-version"])
         .failed(2, &["none of its parts"]);
@@ -83,7 +87,9 @@ fn a_stranger_cannot_add_parts_and_namesakes_do_not_overwrite_each_other() {
 
     let ingest = sandbox.path("ingest");
     fs::create_dir(&ingest).unwrap();
-    let rule = format!("action = 'download'\nselection = 'title=One'\nfolder = '{ingest}'\n");
+    let rule = format!(
+        "action = 'download'\nperiod = '1h'\nselection = 'title=One'\nfolder = '{ingest}'\n"
+    );
     hubs[1].json(&["rule", "add", &sandbox.write("fetch.toml", rule)]);
     wait("the rule has copied it", || {
         read(&sandbox, "ingest/master.bin").is_some_and(|it| it == "One")

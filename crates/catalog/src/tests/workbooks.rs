@@ -1,6 +1,6 @@
 //! Workbooks made from cells of text: `@` starts a date, `#` a number, `%` one shown with three
 //! digits, and `!` is a formula's error. In xlsx `$` starts an amount in pounds, `~` a day that is shown
-//! as its month, and `=` a formula without a result, which with `"` has an empty one.
+//! as its month, and `=` a formula without a result, which with `"` has an empty one and with `0` that.
 
 use std::io::{Cursor, Write};
 
@@ -33,6 +33,7 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         Some(("%", number)) => format!("<c s='2'><v>{number}</v></c>"),
         Some(("$", number)) => format!("<c s='3'><v>{number}</v></c>"),
         Some(("=", "\"")) => "<c t='str'><f>A1</f><v></v></c>".to_owned(),
+        Some(("=", "0")) => "<c><f>A1</f><v>0</v></c>".to_owned(),
         Some(("=", formula)) => format!("<c><f>{formula}</f><v/></c>"),
         Some(("!", _)) => "<c t='e'><v>#REF!</v></c>".to_owned(),
         _ => format!("<c t='inlineStr'><is><t>{text}</t></is></c>"),
@@ -51,6 +52,8 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
             "<Relationship Id='r{n}' Type='{OFFICE}/worksheet' Target='worksheets/sheet{n}.xml'/>"
         );
     }
+    let is_unsaved = sheets.iter().any(|(name, _)| *name == "XlsxWriter");
+    let calculation = if is_unsaved { r#"<calcPr fullCalcOnLoad="1"/>"# } else { "" };
     let root =
         format!("<Relationship Id='r' Type='{OFFICE}/officeDocument' Target='xl/workbook.xml'/>");
     files.extend(pairs(&[
@@ -58,13 +61,13 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         ("xl/_rels/workbook.xml.rels", &format!("<Relationships>{related}</Relationships>")),
         (
             "xl/workbook.xml",
-            &format!("<workbook xmlns:r='{OFFICE}'><sheets>{parse_json_list}</sheets></workbook>"),
+            &format!("<workbook xmlns:r='{OFFICE}'><sheets>{parse_json_list}</sheets>{calculation}</workbook>"),
         ),
         (
             "xl/styles.xml",
             "<styleSheet><numFmts><numFmt numFmtId='164' formatCode='000'/>\
              <numFmt numFmtId='165' formatCode='[$£-809]#,##0.00'/>\
-             <numFmt numFmtId='166' formatCode='mmm yyyy'/></numFmts><cellXfs>\
+             <numFmt numFmtId='166' formatCode='MM/YYYY'/></numFmts><cellXfs>\
              <xf numFmtId='0'/><xf numFmtId='14'/><xf numFmtId='164'/>\
              <xf numFmtId='165'/><xf numFmtId='166'/></cellXfs></styleSheet>",
         ),
@@ -162,4 +165,15 @@ fn the_one_sheet_with_a_header_is_read_and_of_two_one_has_to_be_named() {
         assert_eq!(read_with(&both, named(sheet))[0]["metadata"]["title"], json!(["Fog"]));
     }
     assert!(open("c", &both, named("Discs")).unwrap_err().contains("\"Tapes\""));
+}
+
+#[test]
+fn a_zero_counts_as_a_formulas_result_only_once_a_spreadsheet_has_saved_it() {
+    let lines: Lines<'_> =
+        &[&["identifier", "price"], &["a", "=0"], &["b", "#0"], &["#1234567890123450", "#1"]];
+    let rows = read(xlsx(&[("XlsxWriter", lines)]));
+    assert_rejected(&rows[0], &["line 2: price", "no stored result"]);
+    assert_eq!(rows[1]["metadata"]["price"], json!(["0"]));
+    assert_rejected(&rows[2], &["identifier", "15 of its digits"]);
+    assert_eq!(read(xlsx(&[("Saved", lines)]))[0]["metadata"]["price"], json!(["0"]));
 }

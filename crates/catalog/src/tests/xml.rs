@@ -118,7 +118,7 @@ fn a_document_that_is_malformed_or_not_a_catalogue_is_an_error_with_its_cause() 
         (oai_dc("<dc:title>\nx</dc:titel>"), "line 3: expected `</dc:title>`"),
         (oai_dc(FIELDS).replace("</oai_dc:dc>", ""), "it ends inside <dc> of line 1"),
         ("<a>\n<dc:title/></a>".into(), "line 2: the prefix dc: has no namespace"),
-        (oai_dc(FIELDS).replace("http://", "urn:"), "holds no oai_dc"),
+        (oai_dc(FIELDS).replace("http://", "urn:"), "its <dc> is not oai_dc"),
         ("<a>".repeat(101), "deeper than 100"),
         (oai_dc(&format!("<dc:title>{}</dc:title>", "x".repeat(9 << 20))), "longer than 8 MiB"),
         ("<!DOCTYPE html><html><p>Sign in<br></html>".into(), "web page"),
