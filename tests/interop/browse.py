@@ -11,6 +11,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
+HELD_PICTURE = ".preview img[alt='still.gif']"
+
 given = json.loads(sys.argv[1])
 options = webdriver.ChromeOptions()
 options.binary_location = "/usr/bin/chromium"
@@ -162,13 +164,17 @@ def search():
     until("two others are found", lambda: set(texts(".hit .title")) == {"Mist", given["title"]})
     click("//section[@class='facet']//a[@title='image']")
     expect(".hit .title", [given["title"]])
+    press("Grid")
+    until("its thumbnail is shown", lambda: find(".tiles .thumbnail img").get_property("naturalWidth") == 1)
+    press("List")
 
 
 def download():
     click(".hit .title")
     expect("h1", [given["title"]])
+    until("its preview leads", lambda: find("img[alt='Its preview']").get_property("naturalWidth") == 1)
     press("Download")
-    until("it is shown", lambda: find(".preview img").get_property("naturalWidth") == 1)
+    until("it is shown", lambda: find(HELD_PICTURE).get_property("naturalWidth") == 1)
     assert browser.title.startswith(given["title"])
     assert len(browser.find_elements(By.CSS_SELECTOR, "script, img[src=x]")) == 1
     visit("Downloads")
@@ -190,7 +196,7 @@ def trade():
     visit("Publish")
     browser.find_element(By.CSS_SELECTOR, "input[type=file]").send_keys(given["file"])
     find("[name=title]").send_keys("Master")
-    Select(find("select")).select_by_value("true")
+    Select(find("//label[contains(., 'Needs a licence')]//select")).select_by_value("true")
     click("form [type=submit]")
     expect("h1", ["Master"])
     master = browser.current_url.removeprefix(hub)
@@ -220,7 +226,7 @@ def trade():
     expect("td .badge", ["approved", "in force"])
     browser.get(viewer + master)
     press("Download")
-    find(".preview img")
+    find(HELD_PICTURE)
     press("Save SHA-256 sums")
     until("they are saved", lambda: os.path.exists(f"{given['saved']}/still.gif.sha256"))
 

@@ -58,7 +58,12 @@ function filesOf(it, previewArea) {
   const list = h("div", "stack", h("p", "soft", "Asking a member that has them…"));
   const show = (/** @type {{ total: number, files: ObjectFile[] }} */ { total, files }) => {
     const playable = files.filter((file) => file.url && file.preview);
-    if (it.path && playable.length > 0) fill(previewArea, filePlayer(playable[0]));
+    if (it.path && playable.length > 0) {
+      // Browsers know a master's container more often than its codec.
+      const master = filePlayer(playable[0]);
+      master.addEventListener("error", () => it.preview && fill(previewArea, lead(it, false)), { capture: true });
+      fill(previewArea, master);
+    }
     const rows = files.map((file) => [
       file.path,
       size(file.size),
