@@ -139,7 +139,7 @@ impl TransferError {
 fn advice(ObjectKey { member, axoid }: &ObjectKey, denial: Denial) -> String {
     match denial {
         Denial::Unlicensed => format!(
-            ": ask {member} for one with `axep request {}`, or add --request to ask and wait",
+            ": ask {member} for one with `axep request {}`, or ask and wait with `axep get --request`",
             axoid.uuid()
         ),
         _ => String::new(),

@@ -57,10 +57,14 @@ fn onix_2_is_read_in_short_tags_past_its_doctype() {
         r#"<!DOCTYPE ONIXmessage SYSTEM "http://127.0.0.1:9/onix.dtd"><ONIXmessage><product><a001>r1</a001>
         <title><b202>01</b202><b203>Caf&eacute;</b203></title>
         <othertext><d102>01</d102><d104>&lt;p&gt;One.&lt;/p&gt;&lt;p&gt;Two.&lt;/p&gt;</d104></othertext>
-        <supplydetail><price><j151>5</j151><j152>EUR</j152><b251>FR</b251></price></supplydetail></product></ONIXmessage>"#,
+        <supplydetail><price><j151>5</j151><j152>EUR</j152><b251>FR</b251></price>
+        <price><j151>7</j151><j152>USD</j152><j303>ROW</j303></price></supplydetail></product></ONIXmessage>"#,
     );
     let metadata = json!({ "identifier": ["r1"], "title": ["Café"], "description": ["One. Two."] });
-    let grants = json!([{ "action": "buy", "price": "5", "currency": "EUR", "territory": ["FR"] }]);
+    let grants = json!([
+        { "action": "buy", "price": "5", "currency": "EUR", "territory": ["FR"] },
+        { "action": "buy", "price": "7", "currency": "USD", "territory": ["WORLD", "-FR"] },
+    ]);
     assert_eq!(rows, [json!({ "metadata": metadata, "grants": grants })]);
     assert_eq!(read("<ONIXMessage><Header/></ONIXMessage>"), [Value::Null; 0]);
 }
@@ -85,13 +89,15 @@ fn ebucore_is_one_record_and_a_reader_in_it_restricts() {
 fn marc_needs_no_namespace_and_mods_comes_in_a_harvest() {
     let marc = read(
         r#"<collection><record><leader>00000nam a2200000 a 4500</leader><controlfield tag="001">7</controlfield>
+        <controlfield tag="008">100813s9999    xx |||||||||||||||||||| d</controlfield>
+        <datafield tag="260"><subfield code="c">03 Nov 2008</subfield></datafield>
         <datafield tag="245"><subfield code="a">Tides :</subfield><subfield code="b">a log /</subfield>
         <subfield code="c">by the Trust.</subfield></datafield></record></collection>"#,
     );
     assert_eq!(
         marc,
         [
-            json!({ "metadata": { "identifier": ["7"], "title": ["Tides : a log"], "media": ["text"] } })
+            json!({ "metadata": { "identifier": ["7"], "title": ["Tides : a log"], "date": ["2008"], "media": ["text"] } })
         ]
     );
     let mods = read(
