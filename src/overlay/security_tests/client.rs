@@ -205,7 +205,9 @@ pub async fn answers_handshake(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     hash: InfoHash,
 ) -> bool {
-    let greeting = [&b"\x13BitTorrent protocol\0\0\0\0\0\0\0\0"[..], &hash.0, &[7; 20]].concat();
+    // The node may not have seen the last connection close, and would refuse its peer id as a duplicate.
+    let id: [u8; 20] = rand::random();
+    let greeting = [&b"\x13BitTorrent protocol\0\0\0\0\0\0\0\0"[..], &hash.0, &id].concat();
     let sent = stream.write_all(&greeting).await.and(stream.flush().await);
     sent.is_ok() && stream.read_u8().await.is_ok()
 }
