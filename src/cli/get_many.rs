@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use axep_core::object::Denial;
-
 use super::get::wait_with_progress;
 use super::licences::{RequestTerms, obtain};
 use super::outcome::{Completion, Outcome};
@@ -12,6 +10,7 @@ use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::downloads::{Downloads, GetMany, Skipped};
 use crate::error::Error;
+use crate::transfers::TransferError;
 
 /// How the command waits for its downloads.
 pub struct Waiting {
@@ -21,7 +20,7 @@ pub struct Waiting {
 }
 
 fn is_unlicensed(skipped: &Skipped) -> bool {
-    skipped.reason.contains(&format!("because {}", Denial::Unlicensed))
+    TransferError::says_unlicensed(&skipped.reason)
 }
 
 /// With `terms`, it asks for the licences that are missing: one for each collection, or other object.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Deliveries;
 use super::entry::{DeliveryEntry, DeliveryState, DeliveryStatus, Destination};
-use crate::downloads::{folder_name, subfolder};
+use crate::downloads::{folder_name, nested_folder};
 use crate::error::Error;
 use crate::mail::{Transaction, check_note};
 use crate::transfers::Transfer;
@@ -84,11 +84,8 @@ impl Deliveries {
             return Err(ended(&entry.status));
         }
         if let Some((dir, part)) = out.clone().zip(entry.offer.part.as_ref()) {
-            let dir = part
-                .folders
-                .iter()
-                .take(MAX_COLLECTIONS)
-                .fold(dir, |dir, title| subfolder(&dir, &folder_name(title)));
+            let names = part.folders.iter().take(MAX_COLLECTIONS).map(|title| folder_name(title));
+            let dir = nested_folder(dir, names);
             out = Some(
                 self.downloads
                     .place(&dir, &entry.record()?.record.key(), &entry.status.name)

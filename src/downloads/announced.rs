@@ -11,7 +11,7 @@ use axep_store::{NewsFetchState, NewsSubject, StoredNews};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-use super::placement::{collection_titles, subfolder};
+use super::placement::{collection_titles, nested_folder};
 use super::service::{Downloader, Get};
 use crate::error::Error;
 use crate::subscriptions::FollowDestination;
@@ -117,9 +117,7 @@ impl Downloader {
                     Err(error) => return Err(error),
                 }
             }
-            dir = collection_titles(&record.metadata, root, &known)
-                .iter()
-                .fold(dir, |dir, title| subfolder(&dir, title));
+            dir = nested_folder(dir, collection_titles(&record.metadata, root, &known));
         }
         let name = record.content.as_ref().map(|content| content.name.as_str());
         self.place(&dir, &record.key(), name.unwrap_or_default()).await

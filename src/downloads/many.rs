@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::MissedTickBehavior;
 
-use super::placement::{collection_titles, subfolder};
+use super::placement::{collection_titles, nested_folder};
 use super::service::{Downloader, Get};
 use crate::error::Error;
 use crate::search::{Hit, MAX_OBJECTS, Search};
@@ -138,10 +138,7 @@ impl Downloader {
         let known = HashMap::from_iter(fields.chain([(record.axoid, record.metadata)]));
         let part = |hit: Hit| {
             let titles = collection_titles(&hit.metadata, record.axoid, &known);
-            let out = each
-                .out
-                .clone()
-                .map(|out| titles.iter().fold(out, |dir, title| subfolder(&dir, title)));
+            let out = each.out.clone().map(|out| nested_folder(out, titles));
             Wanted { hit, out, collection: Some(record.axoid) }
         };
         let own = Wanted { hit: Hit::new(found), out: each.out.clone(), collection: None };

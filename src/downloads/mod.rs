@@ -16,6 +16,6 @@ pub use manifest::{ManifestFormat, NewManifest, WrittenManifest};
 pub use many::{Downloads, GetMany, Skipped};
 #[cfg(feature = "full")]
 pub use placement::collection_titles;
-pub use placement::{folder_name, subfolder};
+pub use placement::{folder_name, nested_folder};
 pub use previews::SavedPreviews;
 pub use service::{Downloader, Get};

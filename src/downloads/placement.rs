@@ -76,8 +76,13 @@ pub fn collection_titles(
     chain.into_iter().chain([root]).rev().map(title).collect()
 }
 
+/// The innermost of these folders, each inside the one before, the first in `dir`.
+pub fn nested_folder(dir: PathBuf, names: impl IntoIterator<Item = String>) -> PathBuf {
+    names.into_iter().fold(dir, |dir, name| subfolder(&dir, &name))
+}
+
 /// A subfolder of a folder, or of a prefix in a bucket.
-pub fn subfolder(dir: &Path, name: &str) -> PathBuf {
+fn subfolder(dir: &Path, name: &str) -> PathBuf {
     if is_bucket_url(dir) {
         format!("{}/{name}", dir.to_string_lossy().trim_end_matches('/')).into()
     } else {

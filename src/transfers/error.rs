@@ -132,7 +132,12 @@ impl TransferError {
     /// Whether an error, which may have come over the API, says that a licence is needed.
     pub fn is_unlicensed(error: &crate::error::Error) -> bool {
         error.kind() == crate::error::ErrorKind::Forbidden
-            && error.to_string().contains(&format!("because {}", Denial::Unlicensed))
+            && Self::says_unlicensed(&error.to_string())
+    }
+
+    /// Whether an error's message says that a licence is needed.
+    pub fn says_unlicensed(message: &str) -> bool {
+        message.contains(&format!("because {}", Denial::Unlicensed))
     }
 }
 
